@@ -1,0 +1,1 @@
+"""Steady states, transients, correlations and the energy balance."""

@@ -1,0 +1,1 @@
+"""Random streams, initial states, the integrator and `propagate`."""

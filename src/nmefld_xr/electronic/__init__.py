@@ -1,0 +1,1 @@
+"""Green's functions, HEOM, and the forces dataset built from them."""

@@ -1,0 +1,1 @@
+"""Friction poles, noise, the Markovian limit and path memory."""

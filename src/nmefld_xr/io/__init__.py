@@ -1,0 +1,1 @@
+"""zarr, netCDF and other programs' files."""

@@ -1,0 +1,1 @@
+"""Hamiltonians, leads, potentials and the ready-made models."""

@@ -1,0 +1,60 @@
+"""One sweep point of a model, in the form that the solvers read. NumPy only."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmefld_xr.schema import Array, FloatArray
+
+_STEP = 2.0**-10
+
+
+@dataclass(frozen=True)
+class Field:
+    """An array-valued function of positions, which have the shape (..., mode)."""
+
+    function: Callable[[FloatArray], Array]
+
+    def __call__(self, x: FloatArray) -> Array:
+        """Values of shape (..., *shape)."""
+        return self.function(np.asarray(x, dtype=float))
+
+    def gradient(self, x: FloatArray) -> Array:
+        """Derivatives of shape (..., mode, *shape), from differences of fourth order."""
+        x = np.asarray(x, dtype=float)[..., None, :]
+        step = _STEP * np.eye(x.shape[-1])
+        near, far = self(x + step) - self(x - step), self(x + 2 * step) - self(x - 2 * step)
+        return (8 * near - far) / (12 * _STEP)
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """A lead, coupled through Σ_km V_m c†_k d_m + h.c. in each of its independent channels.
+
+    `coupling` gives V with the shape (channel, site), in √eV. The level-width matrix is
+    Γ_mn(E) = Σ_c V*_cm V_cn · W² / ((E − μ)² + W²). A wide band has W = inf.
+    """
+
+    name: str
+    mu: float
+    kT: float
+    bandwidth: float
+    coupling: Field
+
+
+@dataclass(frozen=True)
+class System:
+    """H = Σ h_mn d†_m d_n + Σ_{m<n} U_mn n_m n_n + Σ p²/2m + potential, and its leads.
+
+    `hamiltonian` is Hermitian, and `interaction` is real and symmetric with a zero diagonal.
+    Both have the shape (site, site). Without interactions, `interaction` is None.
+    """
+
+    modes: tuple[str, ...]
+    mass: FloatArray
+    sites: int
+    hamiltonian: Field
+    interaction: Field | None
+    potential: Field
+    leads: tuple[Reservoir, ...]

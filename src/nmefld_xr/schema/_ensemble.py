@@ -1,0 +1,32 @@
+"""Variables of an ensemble."""
+
+from enum import IntEnum
+
+from nmefld_xr.schema._variable import Variable
+
+
+class Status(IntEnum):
+    """How a trajectory ended. Its samples are NaN from then on."""
+
+    COMPLETED = 0
+    LEFT_GRID = 1
+    OVERFLOWED = 2
+    STOPPED_BELOW = 3
+    STOPPED_ABOVE = 4
+
+
+VARIABLES = {
+    "trajectory": Variable("trajectory", "1", "trajectory", "int64"),
+    # Samples are float32 unless the ensemble has double precision.
+    "position": Variable("trajectory t mode", "L", "position"),
+    "momentum": Variable("trajectory t mode", "hbar/L", "momentum"),
+    "stochastic_force": Variable("trajectory t mode", "eV/L", "stochastic force"),
+    "status": Variable("trajectory", "1", "how the trajectory ended", "int8"),
+    "stop_mode": Variable("trajectory", "1", "index of the mode that ended it, or −1", "int8"),
+    "final_time": Variable("trajectory", "hbar/eV", "time at which the trajectory ended"),
+    "final_position": Variable("trajectory mode", "L", "final position"),
+    "final_momentum": Variable("trajectory mode", "hbar/L", "final momentum"),
+    "checkpoint": Variable(
+        "trajectory segment word", "1", "full state after each chunk of time", "uint32"
+    ),
+}

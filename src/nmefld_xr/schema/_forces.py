@@ -1,0 +1,50 @@
+"""Variables of the forces dataset."""
+
+from nmefld_xr.schema._variable import Variable
+
+COORDINATES = {
+    "x": Variable("x", "L", "position"),
+    "t": Variable("t", "hbar/eV", "time"),
+    "omega": Variable("omega", "eV", "frequency ω"),
+    "lead": Variable("lead", "1", "lead", "str"),
+    "site": Variable("site", "1", "site", "int64"),
+    "mode": Variable("mode", "1", "mode", "str"),
+    "mode_other": Variable("mode_other", "1", "mode", "str"),
+}
+
+#: Small NumPy-backed values of each sweep point. Later stages choose their defaults from these,
+#: which is how they stay lazy.
+SCALES = {
+    "mode_mass": Variable("mode", "hbar**2/eV/L**2", "mass"),
+    "mode_frequency": Variable("mode", "eV", "harmonic frequency Ω of the bare well"),
+    "equilibrium_position": Variable("mode", "L", "minimum of the bare potential"),
+    "thermal_energy": Variable("", "eV", "temperature k_BT"),
+    "fastest_rate": Variable("", "eV/hbar", "estimated fastest rate of the nuclear motion"),
+    "relaxation_time": Variable("", "hbar/eV", "estimated slowest relaxation time of the energy"),
+}
+
+#: Tables without memory, which embeddings and ensembles carry along.
+SURFACES = {
+    "potential": Variable("x", "eV", "bare potential U"),
+    "bare_force": Variable("x mode", "eV/L", "bare force −∂U/∂x"),
+    "adiabatic_force": Variable("x mode", "eV/L", "adiabatic electronic force"),
+    "current": Variable("x lead", "e*eV/hbar", "current into the molecule"),
+    "population": Variable("x site", "1", "population"),
+    "current_response": Variable("x lead mode", "e/L", "change of the current per velocity"),
+    "population_response": Variable(
+        "x site mode", "hbar/eV/L", "change of the population per velocity"
+    ),
+}
+
+KERNELS = {
+    "friction": Variable("x t mode mode_other", "eV/L**2", "friction kernel γ(t)"),
+    "correlation": Variable("x t mode mode_other", "eV**2/L**2", "force correlation D(t)"),
+    "friction_spectrum": Variable("x omega mode mode_other", "hbar/L**2", "friction Re γ(ω)"),
+    "friction_spectrum_imag": Variable("x omega mode mode_other", "hbar/L**2", "friction Im γ(ω)"),
+    "noise_spectrum": Variable("x omega mode mode_other", "hbar*eV/L**2", "noise D(ω)"),
+    # Zero for one mode, and then left out.
+    "noise_spectrum_imag": Variable("x omega mode mode_other", "hbar*eV/L**2", "noise Im D(ω)"),
+    "truncation_error": Variable("x", "1", "estimated error of the hierarchy's truncation"),
+}
+
+VARIABLES = COORDINATES | SCALES | SURFACES | KERNELS

@@ -1,0 +1,5 @@
+"""Variables of scattering, escape and lifetimes."""
+
+from nmefld_xr.schema._variable import Variable
+
+VARIABLES: dict[str, Variable] = {}

@@ -1,0 +1,46 @@
+"""How a variable is declared."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+FloatArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+
+#: Dimensions that run over the modes. A dataset with one mode leaves them out.
+MODE_DIMS = ("mode", "mode_other")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable's dimensions (besides the swept ones), unit, label and type.
+
+    In `dims`, separated by spaces, ``x`` stands for one grid dimension per mode. In `units`, which
+    pint can parse, ``L`` stands for the dataset's length unit.
+    """
+
+    dims: str
+    units: str
+    long_name: str
+    dtype: str = "float64"
+
+    def axes(self, modes: tuple[str, ...]) -> tuple[str, ...]:
+        """The axes that numerical code sees: those over the modes are always there."""
+        return tuple(axis for dim in self.dims.split() for axis in (modes if dim == "x" else [dim]))
+
+    def dimensions(self, modes: tuple[str, ...]) -> tuple[str, ...]:
+        """The dimensions that a dataset shows."""
+        return tuple(dim for dim in self.axes(modes) if len(modes) > 1 or dim not in MODE_DIMS)
+
+    def attrs(self, length_unit: str) -> dict[str, Any]:
+        """The attributes from which xarray labels its plots."""
+        if length_unit != "1":
+            units = re.sub(r"\bL\b", length_unit, self.units)
+        else:
+            units = re.sub(r"[*/]L\b(\*\*\d)?", "", self.units)
+            units = re.sub(r"^L\b(\*\*\d)?", "1", units)
+        return {"units": units, "long_name": self.long_name}
