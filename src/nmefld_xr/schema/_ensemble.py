@@ -21,6 +21,10 @@ VARIABLES = {
     "position": Variable("trajectory t mode", "L", "position"),
     "momentum": Variable("trajectory t mode", "hbar/L", "momentum"),
     "stochastic_force": Variable("trajectory t mode", "eV/L", "stochastic force"),
+    # An ensemble without a grid has no tables to evaluate later, so it records these instead.
+    "sampled_potential": Variable("trajectory t", "eV", "bare potential along the trajectory"),
+    "sampled_current": Variable("trajectory t lead", "e*eV/hbar", "current along the trajectory"),
+    "sampled_population": Variable("trajectory t site", "1", "population along the trajectory"),
     "status": Variable("trajectory", "1", "how the trajectory ended", "int8"),
     "stop_mode": Variable("trajectory", "1", "index of the mode that ended it, or −1", "int8"),
     "final_time": Variable("trajectory", "hbar/eV", "time at which the trajectory ended"),

@@ -1,0 +1,29 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test test-long lint bench
+
+run: .venv/.installed-base
+	$(BIN)/nmefld run examples/quickstart.toml --out results/quickstart.zarr
+
+test: .venv/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-long: .venv/.installed-test
+	$(BIN)/pytest -q -m long
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed-bench
+	$(BIN)/python benchmarks/run.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'
+	touch $@
