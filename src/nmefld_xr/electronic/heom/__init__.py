@@ -1,0 +1,1 @@
+"""The fermionic hierarchical equations of motion (HEOM), at fixed nuclear positions."""

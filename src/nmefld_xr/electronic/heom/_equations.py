@@ -1,0 +1,167 @@
+"""The truncated hierarchy as real linear equations ẏ = L(x) y + b, in one basis for all x."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nmefld_xr.electronic.heom._bath import Window, exponents
+from nmefld_xr.electronic.heom._fock import Fock
+from nmefld_xr.electronic.heom._hierarchy import build
+from nmefld_xr.electronic.heom._resolvent import Resolvent
+from nmefld_xr.models._system import System
+from nmefld_xr.schema import Array, ComplexArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Where the hierarchy of one sweep point is cut off, and the errors measured at `probes`."""
+
+    tier: int
+    poles: int
+    window: Window
+    fock: Fock
+    probes: tuple[tuple[float, ...], ...] = ()
+    errors: tuple[float, ...] = ()
+
+    def error(self, x: FloatArray) -> FloatArray:
+        """The error at the probe nearest to each position, or NaN if none was measured."""
+        if not self.errors:
+            return np.full(len(x), np.nan)
+        distance = np.linalg.norm(x[:, None] - np.array(self.probes), axis=-1)
+        return np.array(self.errors)[distance.argmin(axis=1)]
+
+
+class Equations:
+    """The hierarchy of one system.
+
+    Hermiticity makes half of the complex unknowns ρ redundant, so y = Re ρ + Im ρ holds them all.
+    L is the generator plus a term that relaxes the trace to 1. It is thus stable and invertible,
+    and equals the generator on everything traceless.
+    """
+
+    def __init__(self, system: System, truncation: Truncation) -> None:
+        self.system, self.fock = system, truncation.fock
+        self.hierarchy = hierarchy = build(self.fock, truncation.poles, truncation.tier)
+        self.size = int(hierarchy.bounds[-1])
+        leads = [system.leads[lead] for lead in self.fock.channel_lead]
+        baths = [exponents(lead, truncation.poles, truncation.window) for lead in leads]
+        weight = np.repeat(np.concatenate([weight for weight, _ in baths]), 2)
+        rate = np.concatenate(
+            [
+                (rate[:, None] + [-1j * lead.mu, 1j * lead.mu]).ravel()
+                for lead, (_, rate) in zip(leads, baths, strict=True)
+            ]
+        )
+        # Auxiliary operators are scaled so that links up and down have the same size.
+        scale = np.sqrt(np.abs(weight))
+        amplitude = np.append(1, np.column_stack([scale, weight / scale]))
+        self.factor: ComplexArray = hierarchy.parity * amplitude[hierarchy.link]
+        self.decay: ComplexArray = np.append(rate, 0)[hierarchy.members].sum(axis=1)
+        self.slowest = float(rate.real.min())
+        self.window = truncation.window.energy
+
+        head = slice(hierarchy.bounds[1])
+        self.trace = np.zeros(self.size)
+        self.trace[head] = hierarchy.ket[head] == hierarchy.bra[head]
+        self.source = self.window * self.trace / self.trace.sum()
+        self.population = np.zeros((system.sites, self.size))
+        self.population[:, head] = self.fock.occupations[hierarchy.ket[head]].T * self.trace[head]
+
+    def _real(self, row: Array, column: Array, values: ComplexArray) -> sparse.coo_array:
+        """M + J M* J in the real basis, for the matrix M with these entries."""
+        mirror, sign = self.hierarchy.mirror, self.hierarchy.sign
+        (r, c, real), (s, d, imag) = (
+            (row[part != 0], column[part != 0], part[part != 0])
+            for part in (values.real, values.imag)
+        )
+        data = np.concatenate([real, real * sign[r] * sign[c], imag * sign[d], -imag * sign[s]])
+        rows = np.concatenate([r, mirror[r], s, mirror[s]])
+        columns = np.concatenate([c, mirror[c], mirror[d], d])
+        return sparse.coo_array((data, (rows, columns)), shape=(self.size, self.size))
+
+    def two_sided(self, table: ComplexArray, scale: complex, tier: int = -2) -> sparse.coo_array:
+        """The rows up to `tier` of ρ ↦ s A ρ + s* ρ A, where A is built from `table` like H."""
+        hierarchy = self.hierarchy
+        used = slice(np.searchsorted(hierarchy.row, hierarchy.bounds[tier + 1]))
+        values = (scale * table).ravel()[hierarchy.element[used]] * self.factor[used]
+        return self._real(hierarchy.row[used], hierarchy.column[used], values)
+
+    @cached_property
+    def _constant(self) -> sparse.csr_array:
+        every = np.arange(self.size)
+        restoring = sparse.csr_array(self.source[:, None]) @ sparse.csr_array(self.trace[None])
+        return self._real(every, every, -self.decay / 2).tocsr() - restoring
+
+    def at(self, x: FloatArray) -> "Frozen":
+        """The equations at the position `x`, of shape (mode,)."""
+        table = self.fock.operators(self.system, x[None])[0]
+        matrix = self.two_sided(table, -1j).tocsr() + self._constant
+        return Frozen(self, table, self.fock.gradients(self.system, x), matrix)
+
+
+def mean_decay(table: ComplexArray) -> float:
+    """The rate at which wide leads damp an operator of the molecule, on average: Tr Γ / 2."""
+    return float(np.sum(np.abs(table[2::2]) ** 2) / table.shape[-1])
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """The equations at one position. `matrix` is L(x)."""
+
+    equations: Equations
+    table: ComplexArray
+    gradients: ComplexArray
+    matrix: sparse.csr_array
+
+    def resolvent(self, shift: complex) -> Resolvent:
+        """(shift − L)⁻¹, factorised for many right-hand sides."""
+        return Resolvent(self.matrix, self.equations.hierarchy, shift, mean_decay(self.table))
+
+    @cached_property
+    def _static(self) -> Resolvent:
+        return self.resolvent(0.0)
+
+    @cached_property
+    def state(self) -> FloatArray:
+        """The steady state y_ss."""
+        return self._static.solve(self.equations.source)
+
+    @cached_property
+    def drive(self) -> FloatArray:
+        """∂y_ss/∂x, of shape (unknown, mode)."""
+        pushes = [self.equations.two_sided(each, -1j) @ self.state for each in self.gradients]
+        return self._static.solve(np.column_stack(pushes))
+
+    @cached_property
+    def lag(self) -> FloatArray:
+        """The change of y per velocity in slow motion, L⁻¹ ∂y_ss/∂x."""
+        return -self._static.solve(self.drive)
+
+    @cached_property
+    def force(self) -> FloatArray:
+        """The functional c of the force c·y, of shape (mode, unknown)."""
+        equations = self.equations
+        return np.array(
+            [equations.two_sided(each, -0.5, 0).T @ equations.trace for each in self.gradients]
+        )
+
+    @cached_property
+    def fluctuation(self) -> FloatArray:
+        """½{δF, ρ}, of shape (unknown, mode)."""
+        products = [self.equations.two_sided(each, -0.5) @ self.state for each in self.gradients]
+        return np.column_stack(products) - np.outer(self.state, self.force @ self.state)
+
+    @cached_property
+    def current(self) -> FloatArray:
+        """The functionals of the currents into the molecule, of shape (lead, unknown)."""
+        equations = self.equations
+        owner = np.append(-1, np.repeat(equations.fock.channel_lead, 2))[:, None, None]
+        number = equations.population.sum(axis=0)
+        return np.array(
+            [
+                equations.two_sided(self.table * (owner == lead), -1j, 0).T @ number
+                for lead in range(len(equations.system.leads))
+            ]
+        )

@@ -1,0 +1,162 @@
+"""Electronic forces from the hierarchy: choose a truncation, and solve it at many positions."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from nmefld_xr.electronic.heom._equations import Equations, Truncation
+from nmefld_xr.electronic.heom._fock import couplings
+from nmefld_xr.electronic.heom._forces import forces_at
+from nmefld_xr.electronic.heom._truncation import (
+    MOST_POLES,
+    check_settings,
+    check_size,
+    footprint,
+    lay_out,
+)
+from nmefld_xr.errors import warn
+from nmefld_xr.models._system import System
+from nmefld_xr.schema import Array, FloatArray
+
+#: The default tolerances. Without interactions the hierarchy closes at tier 4, so accuracy is cheap.
+TOLERANCE, FREE_TOLERANCE = 1e-2, 5e-4
+#: Errors are measured at no more than this many positions,
+_PROBES = 5
+#: and with no hierarchy of more bytes than this, unless the user asks for it.
+_BUDGET = 1.5e9
+#: The tier's error barely depends on the number of poles, so it is measured with few.
+_FEW_POLES = 3
+
+
+def check(
+    system: System,
+    x: FloatArray,
+    tolerance: float | None = None,
+    tier: int | None = None,
+    poles: int | None = None,
+) -> Truncation:
+    """Refuse at once what `plan` would refuse. Returns the smallest truncation it could choose."""
+    check_settings(tolerance, tier, poles)
+    return lay_out(system, x, tier or 2, poles or _FEW_POLES)
+
+
+def _evaluate(
+    system: System,
+    x: FloatArray,
+    omega: FloatArray,
+    t: FloatArray,
+    truncation: Truncation,
+    accuracy: float,
+) -> dict[str, Array]:
+    equations = Equations(system, truncation)
+    results = [forces_at(equations, each, omega, t, accuracy) for each in x]
+    return {name: np.stack([result[name] for result in results]) for name in results[0]}
+
+
+def _spread(x: FloatArray) -> FloatArray:
+    """A few of the positions, far apart, starting from the most central one."""
+    chosen = [np.linalg.norm(x - np.median(x, axis=0), axis=1).argmin()]
+    while len(chosen) < _PROBES:
+        distance = np.linalg.norm(x[:, None] - x[chosen], axis=-1).min(axis=1)
+        if distance.max() == 0:
+            break
+        chosen.append(distance.argmax())
+    return x[chosen]
+
+
+def plan(
+    system: System,
+    x_probe: FloatArray,
+    tolerance: float | None = None,
+    tier: int | None = None,
+    poles: int | None = None,
+) -> Truncation:
+    """Choose what is not given of the tier and the pole count, and measure the error.
+
+    The error is the change of the force, current, populations, friction and noise with one more
+    tier, plus that with two more poles, each relative to its peak over `x_probe` and ω. A fifth of
+    the tolerance goes to the poles, which are cheaper.
+    """
+    smallest = check(system, x_probe, tolerance, tier, poles)
+    free = system.interaction is None
+    if tolerance is None:
+        tolerance = FREE_TOLERANCE if free and tier is None and poles is None else TOLERANCE
+    probes, window = _spread(x_probe), smallest.window.energy
+    omega = np.append(0, np.geomspace(min(lead.kT for lead in system.leads) / 2, 2 * window, 60))
+    # Symmetry can make the force or the current vanish, and then it has no peak to compare with.
+    slopes = np.array([smallest.fock.gradients(system, each)[:, 0] for each in probes])
+    floors = {
+        "adiabatic_force": 0.1 * np.abs(slopes).max(),
+        "current": 0.01 * np.sum(np.abs(couplings(system, probes)) ** 2, axis=(1, 2)).max(),
+        "population": 1.0,
+        "friction_spectrum": 0.0,
+        "noise_spectrum": 0.0,
+    }
+
+    @cache
+    def trial(tier: int, poles: int) -> dict[str, Array]:
+        truncation = replace(smallest, tier=tier, poles=poles)
+        return _evaluate(system, probes, omega, np.zeros(0), truncation, tolerance / 20)
+
+    def change(one: dict[str, Array], other: dict[str, Array]) -> FloatArray:
+        relative = [
+            np.abs(one[name] - other[name]).reshape(len(probes), -1).max(axis=1)
+            / max(np.abs(other[name]).max(), floor, 1e-30)
+            for name, floor in floors.items()
+        ]
+        return np.max(relative, axis=0)
+
+    def affordable(tier: int, poles: int) -> bool:
+        return footprint(smallest.fock, poles, tier)[1] < _BUDGET
+
+    count, low = smallest.poles, min(smallest.tier, 2)
+    while True:
+        check_size(smallest.fock, count + 2, low)
+        pole_error = change(trial(low, count), trial(low, count + 2))
+        if poles is not None or pole_error.max() < tolerance / 5 or count == MOST_POLES:
+            break
+        count += 1
+
+    depth, few = smallest.tier, min(count, _FEW_POLES)
+    check_size(smallest.fock, count, depth)
+    while True:
+        if free and depth >= 4:
+            tier_error = np.zeros(len(probes))
+            break
+        other = depth + 1 if depth == 1 or affordable(depth + 1, few) else depth - 1
+        tier_error = change(trial(depth, few), trial(other, few))
+        reached = (tier_error + pole_error).max() < tolerance or tier_error.max() < tolerance / 5
+        if tier is not None or reached or not affordable(depth + 1, count):
+            break
+        depth += 1
+
+    errors = tier_error + pole_error
+    if errors.max() > tolerance:
+        warn(
+            f"HEOM at tier={depth} and poles={count} misses the tolerance {tolerance:g} at "
+            f"x = {probes[errors.argmax()]}: the tier's error is about {tier_error.max():.2g} and "
+            f"the poles' about {pole_error.max():.2g}. Raise tier or poles."
+        )
+    return replace(
+        smallest,
+        tier=depth,
+        poles=count,
+        probes=tuple(map(tuple, probes.tolist())),
+        errors=tuple(errors.tolist()),
+    )
+
+
+def solve(
+    system: System, x: FloatArray, omega: FloatArray, t: FloatArray, truncation: Truncation
+) -> dict[str, Array]:
+    """The forces' variables at the positions `x`, of shape (position, mode), on a leading axis."""
+    results = _evaluate(system, x, omega, t, truncation, 1e-6)
+    reduction = results["truncation_error"]
+    if reduction.max() > 1e-3:
+        warn(
+            f"At x = {x[reduction.argmax()]} the reduced model of the hierarchy is only good to "
+            f"{reduction.max():.2g}. The hierarchy may be unstable at tier={truncation.tier}."
+        )
+    results["truncation_error"] = reduction + truncation.error(x)
+    return results

@@ -1,0 +1,86 @@
+"""What can be said about a hierarchy before solving it: its settings, energy window and size."""
+
+import math
+import numbers
+
+import numpy as np
+
+from nmefld_xr.electronic.heom._bath import Window
+from nmefld_xr.electronic.heom._equations import Truncation
+from nmefld_xr.electronic.heom._fock import Fock, couplings
+from nmefld_xr.electronic.heom._hierarchy import tier_sizes
+from nmefld_xr.electronic.heom._reduce import LARGEST
+from nmefld_xr.errors import InputError, check_count, check_memory
+from nmefld_xr.models._system import System
+from nmefld_xr.schema import FloatArray
+
+MOST_POLES = 24
+MOST_TIERS = 12
+
+
+def check_settings(tolerance: float | None, tier: int | None, poles: int | None) -> None:
+    """Refuse settings that make no sense."""
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    for name, value, most in (("tier", tier, MOST_TIERS), ("poles", poles, MOST_POLES)):
+        if value is not None and check_count(name, value) > most:
+            raise InputError(f"{name} must be at most {most}, not {value!r}.")
+
+
+def footprint(fock: Fock, poles: int, tier: int) -> tuple[int, float]:
+    """The number of unknowns, and about how many bytes the forces at one position take."""
+    sizes, sites = tier_sizes(fock, poles, tier), len(fock.site_species)
+    # A block's inverse is dense, and its size is a product of two charge sectors.
+    block = math.prod(
+        math.comb(count, count // 2) ** 2 for count in np.bincount(fock.site_species).tolist()
+    )
+    each = 8 * (LARGEST + 100) + 200 * (tier + 2) * sites + 40 * block
+    labels = 40 * tier * math.comb(2 * (poles + 1) * len(fock.channel_species), tier)
+    return sum(sizes), float(each * sum(sizes) + labels + 32 * sizes[0] ** 2)
+
+
+def check_size(fock: Fock, poles: int, tier: int) -> None:
+    """Refuse a hierarchy that does not fit in memory."""
+    unknowns, needed = footprint(fock, poles, tier)
+    check_memory(
+        needed,
+        f"The hierarchy for {len(fock.site_species)} sites and {len(fock.channel_species)} lead "
+        f"channels at tier={tier} and poles={poles} has {unknowns:.3g} unknowns. It",
+        "Reduce tier or poles, raise tolerance, or use fewer sites or channels.",
+    )
+
+
+def varies(system: System, x: FloatArray) -> list[bool]:
+    """Whether each lead's coupling depends on the position."""
+    return [
+        bool(
+            np.any(lead.coupling.gradient(x) != 0)
+            or np.any(lead.coupling(x) != lead.coupling(x[:1]))
+        )
+        for lead in system.leads
+    ]
+
+
+def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
+    """A truncation that serves the positions `x`, of shape (position, mode), if it fits."""
+    moving = varies(system, x)
+    for lead, moves in zip(system.leads, moving, strict=True):
+        if moves and not np.isfinite(lead.bandwidth):
+            raise InputError(
+                f"Lead {lead.name!r} has a wide band and a coupling that depends on x, so its "
+                "force grows without limit with the band's width. For HEOM, give it a finite "
+                "bandwidth."
+            )
+    fock = Fock.of(system, x)
+    check_size(fock, poles, tier)
+    # Adding an electron costs an orbital's energy, and at most all of a site's interactions.
+    levels = np.linalg.eigvalsh(system.hamiltonian(x))
+    if system.interaction is not None:
+        u = system.interaction(x)
+        extremes = np.minimum(u, 0).sum(axis=-1).min(), np.maximum(u, 0).sum(axis=-1).max()
+        levels = np.add.outer(levels, extremes)
+    energy = max(np.abs(levels - lead.mu).max() + 8 * lead.kT for lead in system.leads)
+    energy += np.max(np.sum(np.abs(couplings(system, x)) ** 2, axis=(1, 2)))
+    # Rounding lets neighbouring sweep points share the fit of the Fermi function.
+    window = Window(float(2.0 ** (np.round(2 * np.log2(energy)) / 2)), 0.3 if any(moving) else 0.0)
+    return Truncation(int(tier), int(poles), window, fock)
