@@ -7,7 +7,8 @@ import numpy as np
 
 from nmefld_xr.schema import Array, FloatArray
 
-_STEP = 2.0**-10
+#: The step of finite differences, in the model's length.
+STEP = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Field:
     """An array-valued function of positions, which have the shape (..., mode)."""
 
     function: Callable[[FloatArray], Array]
+    constant: bool = False
 
     def __call__(self, x: FloatArray) -> Array:
         """Values of shape (..., *shape)."""
@@ -23,9 +25,11 @@ class Field:
     def gradient(self, x: FloatArray) -> Array:
         """Derivatives of shape (..., mode, *shape), from differences of fourth order."""
         x = np.asarray(x, dtype=float)[..., None, :]
-        step = _STEP * np.eye(x.shape[-1])
-        near, far = self(x + step) - self(x - step), self(x + 2 * step) - self(x - 2 * step)
-        return (8 * near - far) / (12 * _STEP)
+        step = STEP * np.eye(x.shape[-1])
+        if self.constant:
+            return np.zeros_like(self(x + step))
+        values = self(np.stack([x + step, x - step, x + 2 * step, x - 2 * step]))
+        return (8 * (values[0] - values[1]) - (values[2] - values[3])) / (12 * STEP)
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class Reservoir:
     """A lead, coupled through Σ_km V_m c†_k d_m + h.c. in each of its independent channels.
 
     `coupling` gives V with the shape (channel, site), in √eV. The level-width matrix is
-    Γ_mn(E) = Σ_c V*_cm V_cn · W² / ((E − μ)² + W²). A wide band has W = inf.
+    Γ_mn(E) = Σ_c V*_cm V_cn · W² / ((E − μ)² + W²). A wide band has W = inf. Where its
+    coupling depends on x, the adiabatic force grows as Tr Γ′/2π · ln W, and W is then `cutoff`.
     """
 
     name: str
@@ -41,6 +46,7 @@ class Reservoir:
     kT: float
     bandwidth: float
     coupling: Field
+    cutoff: float = 50.0
 
 
 @dataclass(frozen=True)
