@@ -1,9 +1,59 @@
-"""Variables of steady states, transients and correlations."""
+"""Variables of steady states, transients and correlations.
 
+A statistic of a table keeps the table's name and unit. So `current` and `population` are declared
+with the forces, and lose the grid's dimensions here. Transients gain the dimension ``t``.
+"""
+
+from dataclasses import replace
+
+from nmefld_xr.schema._forces import SURFACES
 from nmefld_xr.schema._variable import Variable
 
-VARIABLES = {
-    "excitation": Variable("mode", "1", "vibrational excitation N_vib"),
-    "excitation_error": Variable("mode", "1", "standard error of N_vib"),
-    "stationary": Variable("", "1", "whether the energy has stopped drifting", "bool"),
+COORDINATES = {
+    "bin": Variable("bin", "1", "centre of the bin"),
+    "lag": Variable("lag", "hbar/eV", "time lag"),
 }
+
+#: Each of these has a standard error, named with the suffix ``_error``.
+MEANS = {
+    "excitation": Variable("mode", "1", "vibrational excitation N_vib"),
+    "vibrational_energy": Variable("mode", "eV", "vibrational energy"),
+    "kinetic_energy": Variable("mode", "eV", "kinetic energy"),
+    "potential_energy": Variable("mode", "eV", "potential energy"),
+    "energy_drift": Variable("mode", "eV", "change of the energy over the averaging time"),
+    "sampled_correlation": Variable("lag mode mode_other", "eV**2/L**2", "sampled ⟨f(t) f(0)⟩"),
+    "current_noise": Variable("omega lead", "e**2*eV/hbar", "vibrational current noise"),
+    "zero_frequency_noise": Variable("lead", "e**2*eV/hbar", "vibrational current noise at ω = 0"),
+    # These three take their unit, and their dimension over modes, leads or sites, from the
+    # quantity that they describe.
+    "density": Variable("bin", "1", "probability density"),
+    "autocorrelation": Variable("lag", "1", "autocorrelation"),
+    "power_spectrum": Variable("omega", "1", "power spectrum"),
+}
+
+_TABLES = {name: SURFACES[name] for name in ("current", "population")}
+
+ERRORS = {
+    f"{name}_error": replace(mean, long_name=f"standard error of the {mean.long_name}")
+    for name, mean in (MEANS | _TABLES).items()
+}
+
+OTHERS = {
+    "stationary": Variable("", "1", "whether the energy has stopped drifting", "bool"),
+    "settling_time": Variable("", "hbar/eV", "time t_ss from which averages are taken"),
+    "n_running": Variable("", "1", "number of trajectories in the average", "int64"),
+    "n_left_grid": Variable("", "1", "number of trajectories that left the grid", "int64"),
+    "n_overflowed": Variable("", "1", "number of trajectories that overflowed", "int64"),
+    "n_stopped": Variable("", "1", "number of trajectories that were stopped", "int64"),
+    "outside_bins": Variable("", "1", "fraction of the samples outside the bins"),
+    "decayed": Variable("lead", "1", "whether the correlation decays within the lags", "bool"),
+    "target_correlation": Variable("lag mode mode_other", "eV**2/L**2", "target ⟨D(x₀, t)⟩"),
+    "current_correction": Variable(
+        "trajectory t lead", "e*eV/hbar", "non-adiabatic part of the current"
+    ),
+    "population_correction": Variable(
+        "trajectory t site", "1", "non-adiabatic part of the population"
+    ),
+}
+
+VARIABLES = COORDINATES | MEANS | ERRORS | OTHERS
