@@ -1,0 +1,55 @@
+"""Which trajectories ended early, and whether the samples of all others are there. NumPy only."""
+
+import numpy as np
+
+from nmefld_xr.errors import StoreError, warn
+from nmefld_xr.schema import Array, Status
+
+COUNTS = ("n_left_grid", "n_overflowed", "n_stopped")
+
+_UNFINISHED = "The ensemble is unfinished or damaged. Repeat the run or the save that wrote it."
+
+
+class Census:
+    """How the trajectories of one sweep point ended, up to the time `end` of the last sample."""
+
+    def __init__(self, status: Array, final_time: Array, end: float, where: str) -> None:
+        unknown = ~np.isin(status, list(Status)) | ~np.isfinite(final_time)
+        if unknown.any():
+            raise StoreError(f"{unknown.sum()} trajectories{where} have no status. {_UNFINISHED}")
+        self.where, self.total = where, len(status)
+        stopped = (status == Status.STOPPED_BELOW) | (status == Status.STOPPED_ABOVE)
+        kinds = (status == Status.LEFT_GRID, status == Status.OVERFLOWED, stopped)
+        self.counts = {
+            name: int(np.sum(kind & (final_time <= end)))
+            for name, kind in zip(COUNTS, kinds, strict=True)
+        }
+        self._completed = int(np.sum(status == Status.COMPLETED))
+        # Samples may be infinite for a while before an overflow is noticed, so those do not count.
+        self._ends = np.sort(final_time[kinds[0] | stopped])
+
+    @property
+    def lost(self) -> int:
+        """The number of trajectories that ended early."""
+        return sum(self.counts.values())
+
+    def check(self, running: Array | int, t: Array | float) -> None:
+        """Refuse statistics from fewer trajectories than were `running` at the times `t`."""
+        later = len(self._ends) - np.searchsorted(self._ends, np.multiply(t, 1 + 1e-9), "right")
+        missing = int(np.max(self._completed + later - running))
+        if missing > 0:
+            raise StoreError(
+                f"{missing} trajectories{self.where} have NaN samples where their status says "
+                f"that they were running. {_UNFINISHED}"
+            )
+
+    def report(self, consequence: str, *, stops: bool = True) -> None:
+        """Warn of lost trajectories. Without `stops`, a stopping condition is no loss."""
+        causes = (
+            ("n_left_grid", "left the grid (widen x)", True),
+            ("n_overflowed", "overflowed (the dynamics is unstable, or dt is too large)", True),
+            ("n_stopped", "were stopped", stops),
+        )
+        found = [f"{self.counts[n]} {words}" for n, words, on in causes if on and self.counts[n]]
+        if found:
+            warn(f"Of {self.total} trajectories{self.where}, {' and '.join(found)}. {consequence}")

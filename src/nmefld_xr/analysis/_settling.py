@@ -1,0 +1,81 @@
+"""When an ensemble's energy has settled, and whether it still drifts. NumPy only.
+
+Time is cut into bins, and each trajectory is reduced to its sums in them. Every quantity below is
+linear in those sums, so its error follows from the spread between trajectories, however strongly
+the samples of one trajectory are correlated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from nmefld_xr.schema import Array, FloatArray
+
+BINS = 64
+
+#: How often a stationary ensemble is said to drift.
+FALSE_ALARM = 1e-3
+
+#: Relative changes this small may be the rounding of single-precision samples.
+_ROUNDING = 1e-6
+
+
+def bin_edges(samples: int) -> Array:
+    """The index of each bin's first sample, and then the number of samples."""
+    bins = min(BINS, samples // 2 * 2)
+    return np.arange(bins + 1) * samples // bins
+
+
+def contrasts(t: FloatArray, edges: Array) -> FloatArray:
+    """Weights (kind, start, bin) on the bins' sums, for each start in the first half of the run.
+
+    The three kinds are the mean from that bin on, the change along a straight line that is fitted
+    from that bin on, and the mean of that one bin less the mean of the second half.
+    """
+    counts = np.diff(edges)
+    centres = np.add.reduceat(t - t[0], edges[:-1]) / counts
+    starts = np.arange(len(counts) // 2 + 1)
+    later = np.arange(len(counts)) >= starts[:, None]
+    mean = later / (later @ counts)[:, None]
+    offset = later * (centres - (mean @ (counts * centres))[:, None])
+    drift = offset * ((t[-1] - t[edges[starts]]) / (offset**2 @ counts))[:, None]
+    return np.stack([mean, drift, np.eye(len(counts))[starts] / counts - mean[-1]])
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The first bin to average over, and which modes' energies drift from there on."""
+
+    start: int
+    drifting: Array
+
+
+def _threshold(trajectories: int, tests: int) -> float:
+    """The size, in standard errors, that any of `tests` statistics reaches only by false alarm."""
+    return float(stdtrit(trajectories - 1, 1 - FALSE_ALARM / (2 * tests)))
+
+
+def _arrival(excess: FloatArray, error: FloatArray, threshold: float) -> int:
+    """The first bin, after all that are clearly off, within one error of the end or beyond it."""
+    off = np.flatnonzero(np.abs(excess) > threshold * error)
+    last = off[-1] if len(off) else 0
+    arrived = np.flatnonzero((excess * np.sign(excess[last]) <= error)[last:])
+    return int(last + arrived[0]) if len(arrived) else len(excess)
+
+
+def judge(mean: FloatArray, error: FloatArray, trajectories: int) -> Verdict:
+    """Choose t_ss from the `contrasts` of the energy, which have the shape (mode, kind, start).
+
+    A transient A e^{−t/τ} sinks into the noise σ of a bin while it still biases the average. At
+    twice that time only σ²/A of it is left, so that is where the average starts.
+    """
+    modes, _, starts = mean.shape
+    if trajectories < 2:
+        return Verdict(starts - 1, np.ones(modes, dtype=bool))
+    error = error + _ROUNDING * np.abs(mean[:, :1, -1:])
+    clear = _threshold(trajectories, modes * starts)
+    arrival = max(_arrival(mean[m, 2, :-1], error[m, 2, :-1], clear) for m in range(modes))
+    start = min(2 * (arrival + 1), starts - 1)
+    limit = _threshold(trajectories, modes) * error[:, 1, start]
+    return Verdict(start, np.abs(mean[:, 1, start]) > limit)

@@ -1,0 +1,331 @@
+"""Lazy reductions of an ensemble, whose memory grows neither with its size nor with its length.
+
+Each block of samples becomes a small summary, and summaries are added up in a fixed tree. The
+blocks have one size whatever the ensemble's chunks are, so the bits of a result depend neither on
+the chunks nor on the scheduler.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from nmefld_xr._blocks import Point, box, point_objects, single_threaded
+from nmefld_xr.analysis._census import COUNTS, Census
+from nmefld_xr.analysis._observables import ELECTRONIC, ENERGIES, Observer
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout, require
+from nmefld_xr.units import to_internal
+
+_CHUNKS = {"trajectory": 256, "t": 2048}
+_EXPECTED = "an ensemble from propagate"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples (component, trajectory, t), and the index of the first one in time."""
+
+    observer: Observer
+    samples: dict[str, Array]
+    first: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of trajectories and of times."""
+        return next(iter(self.samples.values())).shape[1:]
+
+    def observe(
+        self, names: Sequence[str], trajectories: slice = slice(None), times: slice = slice(None)
+    ) -> list[FloatArray]:
+        """The quantities `names` of a part of the block, each as (component, trajectory, t)."""
+        part = {name: values[:, trajectories, times] for name, values in self.samples.items()}
+        return self.observer(part, names)
+
+
+def _summarise(
+    kernel: Callable[[Block], Any],
+    names: Sequence[str],
+    observer: Array,
+    index: Array,
+    *data: Array,
+) -> Array:
+    shape = data[0].shape[observer.ndim : observer.ndim + 2]
+    samples = {
+        name: np.moveaxis(values.reshape(*shape, -1), -1, 0)
+        for name, values in zip(names, data, strict=True)
+    }
+    with single_threaded():
+        return box(kernel(Block(observer.flat[0], samples, int(index[0]))), observer.ndim + 2)
+
+
+def _call(function: Callable[..., Any], ndim: int, *boxes: Array) -> Array:
+    with single_threaded():
+        return box(function(*(each.flat[0] for each in boxes)), ndim)
+
+
+def _total(*summaries: Any) -> Any:
+    return reduce(operator.add, summaries)
+
+
+def _count(end: float, observer: Array, status: Array, final_time: Array) -> Array:
+    census = Census(status.ravel(), final_time.ravel(), end, observer.flat[0].point.where)
+    return box(census, observer.ndim)
+
+
+def _pick(name: str, dtype: str, leading: int, shape: tuple[int, ...], results: Array) -> Array:
+    value = np.asarray(results.flat[0][name], dtype=dtype)
+    streamed = value.shape[: results.ndim - leading]
+    return value.reshape((1,) * leading + streamed + shape)
+
+
+def _objects(ndim: int) -> Array:
+    return np.empty((0,) * ndim, dtype=object)
+
+
+def add_up(summaries: da.Array, axis: int, fan_in: int = 16) -> da.Array:
+    """Add the summaries along `axis`, in order, and drop that axis."""
+    axis %= summaries.ndim
+    while True:
+        blocks, source = summaries.numblocks, summaries.name
+        groups = [range(blocks[axis])[i : i + fan_in] for i in range(0, blocks[axis], fan_in)]
+        last = len(groups) == 1
+        chunks = [(1,) * size for size in blocks]
+        chunks[axis : axis + 1] = [] if last else [(1,) * len(groups)]
+        name = f"add-{tokenize(source, axis, fan_in)}"
+        add = partial(_call, _total, len(chunks))
+        layer = {}
+        for index in itertools.product(*map(range, (*blocks[:axis], *blocks[axis + 1 :]))):
+            before, after = index[:axis], index[axis:]
+            for place, group in enumerate(groups):
+                key = (name, *index) if last else (name, *before, place, *after)
+                layer[key] = (add, *[(source, *before, each, *after) for each in group])
+        graph = HighLevelGraph.from_collections(name, layer, dependencies=[summaries])
+        summaries = da.Array(graph, name, tuple(chunks), meta=_objects(len(chunks)))
+        if last:
+            return summaries
+
+
+def apply(function: Callable[..., Any], *summaries: da.Array) -> da.Array:
+    """Call `function` on each summary. Later arguments may lack the first one's last axes."""
+    axes = tuple(range(summaries[0].ndim))
+    return da.blockwise(
+        partial(_call, function, len(axes)),
+        axes,
+        *(item for each in summaries for item in (each, axes[: each.ndim])),
+        align_arrays=False,
+        token=getattr(function, "func", function).__name__.strip("_"),
+        meta=_objects(len(axes)),
+    )
+
+
+def available(ensemble: object) -> list[str]:
+    """The electronic quantities that `ensemble` can give. Forces from files have none."""
+    held = require(ensemble, ["position"], _EXPECTED).data_vars
+    return [name for name in ELECTRONIC if name in held or f"sampled_{name}" in held]
+
+
+def _needs(ensemble: xr.Dataset, quantity: str) -> list[str]:
+    """The variables from which `quantity` follows."""
+    if quantity == "stochastic_force" and quantity not in ensemble:
+        raise InputError("The stochastic force was not recorded. Propagate with record_force=True.")
+    if quantity in ELECTRONIC:
+        if quantity not in available(ensemble):
+            raise InputError(f"The ensemble has no {quantity}, because its forces had none.")
+        if quantity not in ensemble:
+            return [f"sampled_{quantity}"]
+        response = [name for name in [f"{quantity}_response"] if name in ensemble]
+        return ["position", "momentum", "mode_mass", quantity, *response]
+    if quantity in ENERGIES:
+        potential = "sampled_potential" if "sampled_potential" in ensemble else "potential"
+        scales = ["mode_mass", "mode_frequency", "equilibrium_position"]
+        return ["position", "momentum", *scales, potential]
+    return [quantity]
+
+
+def second_half(ensemble: object, start: object) -> xr.Dataset:
+    """The samples from the time `start` on, or else those of the run's second half."""
+    checked = require(ensemble, ["position"], _EXPECTED)
+    t = checked["t"].values
+    first = len(t) // 2
+    if start is not None:
+        time = to_internal(start, "time", name="start")
+        if np.ndim(time) != 0 or not len(t) or time > t[-1]:
+            raise InputError(f"start must be one time within the run, not {start!r}.")
+        first = int(np.searchsorted(t, time))
+    return checked.isel(t=slice(first, None))
+
+
+class Stream:
+    """The `quantities` of an ensemble, block by block."""
+
+    def __init__(self, ensemble: xr.Dataset, quantities: Sequence[str], *, least: int = 1) -> None:
+        require(ensemble, ["position", "status", "final_time", "t"], _EXPECTED)
+        needs = list(dict.fromkeys(n for each in quantities for n in _needs(ensemble, each)))
+        self.ensemble, self.layout = require(ensemble, needs, _EXPECTED), Layout.of(ensemble)
+        self.t = np.asarray(ensemble["t"].values, dtype=float)
+        if extra := [dim for dim in self.layout.sweep if dim not in ensemble["position"].dims]:
+            raise InputError(
+                f"position does not vary along {extra[0]!r}. Select modes from the result, and "
+                "not from the ensemble."
+            )
+        if 0 in ensemble["status"].shape:
+            raise InputError("The ensemble holds no trajectory.")
+        if len(self.t) < least:
+            raise InputError(
+                f"This needs at least {least} samples in time, and there are {len(self.t)}. "
+                "Use a longer duration or a shorter interval."
+            )
+        if np.any(np.diff(self.t) <= 0):
+            raise InputError("The ensemble's times t must increase.")
+        self._sampled = [name for name in needs if "trajectory" in ensemble[name].dims]
+        fixed = [name for name in needs if name not in self._sampled]
+        gridded = all(mode in ensemble.dims for mode in self.layout.modes)
+        observer = partial(Observer, boundaries=self.layout.boundaries(ensemble) if gridded else ())
+        self.observers = self.points(observer, ensemble, fixed)
+
+    def points(
+        self, kernel: Callable[[Point], Any], dataset: xr.Dataset, inputs: Sequence[str]
+    ) -> da.Array:
+        """One object for each sweep point, with the axes in the order of this stream's sweep."""
+        objects = point_objects(kernel, dataset, inputs, name="observer")
+        order = list(Layout.of(dataset).sweep)
+        axes = [order.index(dim) for dim in self.layout.sweep]
+        return objects if axes == sorted(axes) else objects.transpose(axes)
+
+    def _chunked(self, name: str) -> tuple[da.Array, tuple[Hashable, ...]]:
+        sweep = self.layout.sweep
+        variable = self.ensemble[name].variable
+        own = VARIABLES[name].dimensions(self.layout.modes)
+        variable = variable.transpose(*sweep, *own)
+        sizes = {dim: 1 if dim in sweep else _CHUNKS.get(str(dim), -1) for dim in variable.dims}
+        if variable.chunks is None:
+            return variable.chunk(sizes).data, variable.dims
+        return variable.data.rechunk(tuple(sizes.values()), method="tasks"), variable.dims
+
+    def blocks(self, kernel: Callable[[Block], Any]) -> da.Array:
+        """The kernel's summaries, over the sweep and the blocks of trajectories and of time."""
+        axes = (*self.layout.sweep, *_CHUNKS)
+        return da.blockwise(
+            partial(_summarise, kernel, tuple(self._sampled)),
+            axes,
+            *(self.observers, axes[:-2], da.arange(len(self.t), chunks=_CHUNKS["t"]), ("t",)),
+            *(item for name in self._sampled for item in self._chunked(name)),
+            adjust_chunks=dict.fromkeys(_CHUNKS, 1),
+            concatenate=any(self.ensemble[name].ndim > len(axes) for name in self._sampled) or None,
+            align_arrays=False,
+            token="summarise",
+            meta=_objects(len(axes)),
+        )
+
+    def census(self) -> da.Array:
+        """Each sweep point's `Census`."""
+        sweep = tuple(self.layout.sweep)
+        return da.blockwise(
+            partial(_count, float(self.t[-1])),
+            sweep,
+            *(self.observers, sweep, *self._chunked("status"), *self._chunked("final_time")),
+            concatenate=True,
+            align_arrays=False,
+            token="census",
+            meta=_objects(len(sweep)),
+        )
+
+    def averages(
+        self,
+        kernel: Callable[[Block], Any],
+        moments: Callable[[Any], Any],
+        finish: Callable[[Any, Observer], dict[str, Any]],
+        *,
+        fan_in: int = 16,
+    ) -> da.Array:
+        """Statistics over time of the trajectories that last to the end.
+
+        The kernel's summaries are added over time. `moments` reduces each such sum over its whole
+        trajectories, and `finish` turns the total of those into named arrays.
+        """
+        total = add_up(apply(moments, add_up(self.blocks(kernel), -1, fan_in)), -1)
+        return apply(partial(_conclude, finish, self.t[-1]), total, self.observers, self.census())
+
+    def components(self, quantity: str) -> tuple[str, ...]:
+        """The dimension over modes, leads or sites that `quantity` has, if it has one."""
+        own = VARIABLES[quantity].dimensions(self.layout.modes)
+        return tuple(dim for dim in own if dim in (*MODE_DIMS, "lead", "site"))
+
+    def width(self, quantity: str) -> int:
+        """The number of components of `quantity`."""
+        return math.prod(self.ensemble.sizes[dim] for dim in self.components(quantity))
+
+    def label(
+        self,
+        results: da.Array,
+        outputs: Mapping[str, tuple[str, ...]],
+        stage: str,
+        coordinates: Mapping[str, Array] | None = None,
+    ) -> xr.Dataset:
+        """A dataset of the `outputs`, each with the given dimensions after those of the sweep.
+
+        `results` holds dictionaries of arrays. If it still has axes for the blocks of time, or of
+        trajectories and time, those are each array's first axes.
+        """
+        layout, new = self.layout, dict(coordinates or {})
+        sizes = dict(self.ensemble.sizes) | dict.fromkeys(MODE_DIMS, len(layout.modes))
+        sizes |= {dim: len(values) for dim, values in new.items()}
+        leading, variables = len(layout.sweep), {}
+        for name, dims in outputs.items():
+            streamed = dims[: results.ndim - leading]
+            shape = tuple(sizes[dim] for dim in dims[len(streamed) :])
+            chunks = [da.core.normalize_chunks(_CHUNKS[d], (sizes[d],))[0] for d in streamed]
+            dtype = VARIABLES[name].dtype
+            data = results.map_blocks(
+                partial(_pick, name, dtype, leading, shape),
+                new_axis=list(range(results.ndim, leading + len(dims))),
+                chunks=(*results.chunks[:leading], *chunks, *((size,) for size in shape)),
+                token=name,
+                meta=np.empty((0,) * (leading + len(dims)), dtype=dtype),
+            )
+            attrs = VARIABLES[name].attrs(layout.length_unit)
+            variables[name] = xr.Variable((*layout.sweep, *dims), data, attrs)
+        used = {*layout.sweep, *(dim for dims in outputs.values() for dim in dims)}
+        kept = {
+            name: coordinate.variable
+            for name, coordinate in self.ensemble.coords.items()
+            if name in (*layout.parameters, "mode") or (name in used and name not in new)
+        }
+        if "mode_other" in used:
+            new["mode_other"] = np.array(layout.modes)
+        kept |= {dim: layout.coordinate(dim, values) for dim, values in new.items()}
+        return xr.Dataset(variables, kept, self.ensemble.attrs | {"stage": stage})
+
+
+def _conclude(
+    finish: Callable[[Any, Observer], dict[str, Any]],
+    end: float,
+    total: Any,
+    observer: Observer,
+    census: Census,
+) -> dict[str, Any]:
+    running = int(total.count)
+    census.check(running, end)
+    census.report(f"The averages are over the {running} that lasted, and may be biased.")
+    results = finish(total, observer) | census.counts | {"n_running": running}
+    if "stationary" in results:
+        results["stationary"] &= census.lost == 0
+    return results
+
+
+def with_errors(outputs: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """The `outputs`, each followed by its standard error."""
+    return {name + suffix: dims for name, dims in outputs.items() for suffix in ("", "_error")}
+
+
+#: The outputs that `Stream.averages` adds to every result.
+TALLIES: dict[str, tuple[str, ...]] = dict.fromkeys(("n_running", *COUNTS), ())
