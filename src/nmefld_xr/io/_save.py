@@ -1,0 +1,126 @@
+"""Write a dataset to zarr, a zip file or netCDF4."""
+
+import shutil
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from nmefld_xr.errors import InputError, StoreError
+from nmefld_xr.io._folder import Folder, Location, replacing
+from nmefld_xr.io._load import NETCDF, open_source, read_group, reads_from
+from nmefld_xr.io._lock import LOCK
+from nmefld_xr.io._netcdf import write_netcdf
+from nmefld_xr.io._plan import Plan, refusal
+from nmefld_xr.io._store import Store, group_path
+
+
+def save(
+    dataset: xr.Dataset,
+    path: Location,
+    *,
+    group: str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Compute a dataset of any stage and store it, a chunk at a time.
+
+    Repeating a `save` that was killed computes only what is missing. So does saving to zarr the
+    same dataset with more time, more trajectories or more sweep values. The result is, bit for
+    bit, that of one uninterrupted run on the same machine. The work goes to the active dask
+    ``Client``, or else to threads.
+
+    Parameters
+    ----------
+    dataset
+        Any dataset of numbers and text, lazy or in memory, however it is chunked.
+    path
+        A zarr folder or an fsspec URL. A local name that ends in ``.nc`` gives netCDF4, and one
+        that ends in ``.zip`` a zipped zarr store. These two cannot be extended, and take twice
+        their size on disk while they are written.
+    group
+        A place in a store that holds several datasets, such as ``"markovian/ensemble"``.
+    overwrite
+        Replace what is there: the `group`, or without one the whole store. Files and folders that
+        this package did not write are never replaced.
+    storage_options
+        Passed to fsspec: credentials, or an endpoint.
+
+    Raises
+    ------
+    StoreError
+        If the store holds other results (the message names what differs), another process is
+        writing to it, or the disk is too small. The store is then as it was.
+
+    Examples
+    --------
+    >>> import nmefld_xr as nx, xarray as xr
+    >>> results = xr.Dataset({"excitation": ("phi", [0.97, 40.6])}, {"phi": [0.0, 0.4]})
+    >>> nx.save(results, "memory://sweep.zarr", group="steady_state")
+    >>> nx.load("memory://sweep.zarr", group="steady_state").identical(results)
+    True
+    """
+    if not isinstance(dataset, xr.Dataset):
+        advice = " Call its .to_dataset() first." if isinstance(dataset, xr.DataArray) else ""
+        raise InputError(f"dataset must be a Dataset, not a {type(dataset).__name__}.{advice}")
+    folder, name = Folder.at(path, storage_options), group_path(group)
+    if folder.root.lower().endswith((*NETCDF, ".zip")):
+        _save_file(dataset, folder, name, overwrite)
+    else:
+        with Store.for_writing(folder) as store:
+            _save_group(dataset, store, name, overwrite)
+
+
+def _save_group(
+    dataset: xr.Dataset, store: Store, group: str, overwrite: bool, copies: int = 1
+) -> None:
+    replaced = [each for each in store.groups if each == group or not group]
+    if replaced and group not in replaced and not overwrite:
+        raise refusal(store.folder.name, [f"it has the groups {', '.join(replaced)}"])
+    plan = Plan(store, group, dataset, fresh=overwrite)
+    if not plan.done and any(reads_from(dataset, store.folder / each) for each in replaced):
+        raise StoreError(
+            f"The dataset reads from {(store.folder / group).name}, which saving it there would "
+            "destroy. Save it to another path, or call its .compute() first."
+        )
+    freed = sum(store.size(each) for each in replaced) if overwrite else 0
+    store.folder.check_space(plan.missing_bytes + (copies - 1) * plan.total_bytes - freed)
+    if overwrite and not group:
+        store.clear()
+    elif overwrite and replaced:
+        store.delete(group)
+    plan.run()
+
+
+def _save_file(dataset: xr.Dataset, file: Folder, group: str, overwrite: bool) -> None:
+    """Compute into a zarr store beside the file, which is what lets a killed save resume."""
+    if not file.local:
+        raise InputError(f"path {file.name} is remote, and only a zarr store can be written there.")
+    path, zipped = Path(file.root), file.root.lower().endswith(".zip")
+    staging = Folder(file.fs, f"{file.root}.unfinished", f"{file.name}.unfinished")
+    with Store.for_writing(staging) as store:
+        kept = all_datasets(path) if path.exists() else {}
+        if kept and (group in kept or not group) and not overwrite:
+            raise StoreError(f"{file.name} exists. Write to another path, or ask to overwrite it.")
+        kept = {name: each for name, each in kept.items() if group and name != group}
+        for name, each in (kept if zipped else {}).items():
+            _save_group(each, store, name, overwrite=True, copies=2)
+        _save_group(dataset, store, group, overwrite, copies=2)
+        if zipped:
+            with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+                for name in sorted(name for name, _ in staging.files() if name != LOCK):
+                    archive.write(staging.path(name), name)
+        else:
+            write_netcdf(kept | {group: read_group(store, group)}, path)
+        store.clear()
+        shutil.rmtree(staging.root, ignore_errors=True)
+
+
+def all_datasets(path: Location) -> dict[str, xr.Dataset]:
+    """Every dataset of a store, by its group."""
+    source = open_source(path)
+    if isinstance(source, Store):
+        return {name: read_group(source, name) for name in source.groups}
+    return source
