@@ -28,18 +28,21 @@ def fold(x: Array, low: float, high: float, boundary: str) -> tuple[FloatArray, 
     return np.where(inside, x, folded), np.where(~inside & (shifted > length), -1.0, sign)
 
 
-def parity_of(name: str, modes: int) -> FloatArray:
+def parity_of(name: str, modes: int, memory_parity: Array | None = None) -> FloatArray:
     """The sign that each element of a variable takes when a mode is mirrored.
 
     The shape is (mirrored mode, *the variable's axes after the grid), with length 1 where the
-    sign does not vary. The inputs and outputs of a memory count as even.
+    sign does not vary. The states of a memory are even, unless the embedding has `memory_parity`.
     """
+    flips = dict.fromkeys(MODE_DIMS, 1 - 2 * np.eye(modes))
+    if memory_parity is not None:
+        flips |= dict.fromkeys(("state", "state_other"), memory_parity.T)
     axes = [dim for dim in VARIABLES[name].dims.split() if dim != "x"]
     signs = np.ones((modes,) + (1,) * len(axes))
     for index, dim in enumerate(axes):
-        if dim in MODE_DIMS and not name.startswith("memory_"):
-            shape = [modes] + [modes if other == index else 1 for other in range(len(axes))]
-            signs = signs * (1 - 2 * np.eye(modes)).reshape(shape)
+        if dim in flips:
+            shape = [-1 if other == index else 1 for other in range(len(axes))]
+            signs = signs * flips[dim].reshape(modes, *shape)
     return signs
 
 
@@ -88,6 +91,11 @@ class Spline:
             self._bases.append(basis)
         self._coefficients = np.ascontiguousarray(coefficients)
 
+    @property
+    def tck(self) -> tuple[tuple[FloatArray, ...], Array, tuple[int, ...]]:
+        """The knots of each mode, the B-spline coefficients, and each mode's degree."""
+        return tuple(b.t for b in self._bases), self._coefficients, tuple(b.k for b in self._bases)
+
     def _place(self, axis: int, x: Array) -> tuple[FloatArray, FloatArray]:
         """Positions on the grid, and factors that are −1 in a mirror image and NaN off the grid."""
         low, high = self._grid[axis][[0, -1]]
@@ -106,7 +114,7 @@ class Spline:
         points = np.asarray(points, dtype=float)
         placed = [self._place(axis, points[..., axis]) for axis in range(len(self._grid))]
         orders = [int(axis == derivative) for axis in range(len(placed))]
-        knots, degrees = tuple(b.t for b in self._bases), tuple(b.k for b in self._bases)
+        knots, _, degrees = self.tck
         if len(placed) == 1:
             values = BSpline(knots[0], self._coefficients, degrees[0])(placed[0][0], nu=orders[0])
         else:
@@ -149,5 +157,15 @@ def semidefinite(matrices: Array) -> Array:
     """
     if matrices.shape[-1] == 1:
         return np.maximum(matrices.real, 0)
-    levels, vectors = np.linalg.eigh((matrices + matrices.conj().swapaxes(-1, -2)) / 2)
+    matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2
+    if matrices.shape[-1] == 2:  # ten times faster than LAPACK
+        first, second = matrices[..., :1, :1].real, matrices[..., 1:, 1:].real
+        mean, split = (
+            (first + second) / 2,
+            np.hypot((first - second) / 2, abs(matrices[..., :1, 1:])),
+        )
+        lower, upper = np.maximum(mean - split, 0), np.maximum(mean + split, 0)
+        slope = np.divide(upper - lower, 2 * split, out=np.zeros_like(split), where=split > 0)
+        return slope * matrices + ((upper + lower) / 2 - slope * mean) * np.eye(2)
+    levels, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(levels, 0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

@@ -53,6 +53,13 @@ NOISE = {
 FIT = {
     "friction_error": Variable("x", "1", "error of the friction, relative to its peak"),
     "noise_error": Variable("x", "1", "error of the noise, relative to its peak"),
+    "friction_vibration_error": Variable("x", "1", "relative error of the friction at Ω"),
+    "noise_vibration_error": Variable("x", "1", "relative error of the noise at Ω"),
 }
 
-VARIABLES = FRICTION | NOISE | FIT
+SYMMETRY = {
+    # Optional. Without it, every state keeps its sign in the mirror image of a mirrored grid.
+    "memory_parity": Variable("state mode", "1", "sign of a state when a mode is mirrored"),
+}
+
+VARIABLES = FRICTION | NOISE | FIT | SYMMETRY
