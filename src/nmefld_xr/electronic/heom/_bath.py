@@ -13,8 +13,9 @@ from scipy.optimize import least_squares
 from nmefld_xr.models._system import Reservoir
 from nmefld_xr.schema import ComplexArray, FloatArray
 
-#: A wide band is a Lorentzian of this many times the energy window.
-WIDE = 2.0**14
+#: A wide band is a Lorentzian of this many times the energy window. If its coupling depends on x
+#: the force has no such limit, and the lead's cutoff is the width.
+_WIDE = 2.0**14
 
 
 @dataclass(frozen=True)
@@ -34,17 +35,27 @@ def _fit(poles: int, window: float, tail: float, band: float) -> tuple[FloatArra
     reach = 10 * max(window, band if tail else 0.0)
     u = np.sinh(np.linspace(0, np.arcsinh(reach), 400)[1:])
     weight = (1 / (1 + (u / window) ** 2) + tail) / (1 + (u / band) ** 2)
-    target = weight * np.tanh(u / 2) / 2
+    target = np.append(weight * np.tanh(u / 2) / 2, np.zeros(poles))
 
     def project(log_xi: FloatArray) -> tuple[FloatArray, FloatArray]:
         xi = np.exp(log_xi)
         basis = (weight * u)[:, None] * 2 * xi / (u[:, None] ** 2 + xi**2)
+        # Without this ridge, spare poles get huge weights that cancel.
+        basis = np.vstack([basis, 1e-6 * np.eye(poles)])
         scaled = np.linalg.lstsq(basis, target)[0]
         return basis @ scaled - target, scaled * xi
 
-    start = np.linspace(np.log(np.pi), np.log(max(reach / 5, 2 * np.pi * poles)), poles)
-    limits = (0.0, np.log(100 * reach + 100 * poles))
-    log_xi = np.sort(least_squares(lambda z: project(z)[0], start, bounds=limits, gtol=None).x)
+    # The best poles begin as the Matsubara frequencies, and then spread geometrically.
+    matsubara = np.pi * (2 * np.arange(poles) + 1)
+    growth = np.linspace(0.1, np.log(10 * reach + 1e3), 60)[:, None] / matsubara[-1]
+    ends = 1 + np.array([0.0, 1.0, 3.0])[:, None, None] * (matsubara / matsubara[-1]) ** (3 * poles)
+    guesses = np.log(ends * np.sinh(growth * matsubara) / growth).reshape(-1, poles)
+    start = min(guesses, key=lambda guess: np.linalg.norm(project(guess)[0]))
+    limits = (0.0, guesses.max() + 1)
+    fit = least_squares(
+        lambda z: project(z)[0], start, bounds=limits, ftol=1e-3, gtol=None, max_nfev=30
+    )
+    log_xi = np.sort(fit.x)
     # A pole that met the band's own pole would give two huge weights that cancel.
     gap = log_xi - np.log(band)
     log_xi = np.where(np.abs(gap) < 0.05, np.log(band) + np.copysign(0.05, gap), log_xi)
@@ -56,7 +67,9 @@ def exponents(lead: Reservoir, poles: int, window: Window) -> tuple[ComplexArray
 
     C^±(t) = ∫ dE/2π exp(± i E t) f(±(E − μ)) W² / ((E − μ)² + W²).
     """
-    width = lead.bandwidth if np.isfinite(lead.bandwidth) else WIDE * window.energy
+    width = lead.bandwidth
+    if np.isinf(width):
+        width = _WIDE * window.energy if lead.coupling.constant else lead.cutoff
     band = width / lead.kT
     xi, residue = _fit(poles, window.energy / lead.kT, window.tail, band)
     fermi_at_band_pole = 0.5 - 2j * band * np.sum(residue / (xi**2 - band**2))

@@ -42,7 +42,7 @@ class Equations:
     """
 
     def __init__(self, system: System, truncation: Truncation) -> None:
-        self.system, self.fock = system, truncation.fock
+        self.system, self.fock, self.poles = system, truncation.fock, truncation.poles
         self.hierarchy = hierarchy = build(self.fock, truncation.poles, truncation.tier)
         self.size = int(hierarchy.bounds[-1])
         leads = [system.leads[lead] for lead in self.fock.channel_lead]

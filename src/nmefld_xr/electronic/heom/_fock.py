@@ -69,7 +69,7 @@ class Fock:
         return matrices
 
     def operators(self, system: System, x: FloatArray) -> ComplexArray:
-        """H, then D† and D = Σ V_m d_m of each channel: shape (position, operator, state, state)."""
+        """H, then each channel's D† and D = Σ V_m d_m: (position, operator, state, state)."""
         h, v = system.hamiltonian(x), couplings(system, x)
         species = np.array(self.site_species)
         mixed = np.any(h[:, species[:, None] != species] != 0, axis=1)

@@ -4,7 +4,7 @@ An auxiliary density operator ρ_{j₁…jₙ} of tier n belongs to an ordered s
 exponentials j = (channel, pole, σ). With D⁺ = D† and D⁻ = D,
 
     ρ̇ = −i (H◁ − H▷) ρ − Σ_k γ_{j_k} ρ,
-    (H◁ ρ)_{j₁…jₙ} = H ρ_{j₁…jₙ} + Σ_j D^{−σ} ρ_{j₁…jₙ j} + Σ_k (−1)^{n−k} η_{j_k} D^σ ρ_{…, no j_k}.
+    (H◁ ρ)_{j₁…jₙ} = H ρ_{j₁…jₙ} + Σ_j D^{−σ} ρ_{j₁…jₙ j} + Σ_k (−1)^{n−k} η_{j_k} D^σ ρ_{no j_k}.
 
 H◁ multiplies by the total Hamiltonian from the left. Multiplication from the right is its mirror
 image under Hermitian conjugation, H▷ = J H◁* J, so only H◁ is stored.

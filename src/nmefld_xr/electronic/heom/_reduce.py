@@ -45,9 +45,11 @@ def reduce(
     basis[0] = output / norm
     # An input that the output does not see has no peak to compare with.
     floor = 1e-9 * norm * np.linalg.norm(inputs, axis=0) / shift + np.finfo(float).tiny
-    check = 8
+    check, error = 8, 1.0
     for size in range(1, largest + 1):
-        vector = resolvent.solve(basis[size - 1], transpose=True, tolerance=tolerance / 100)
+        # Late vectors are small corrections, and need fewer digits.
+        digits = min(1e-3, tolerance / min(error, 1.0) / 30)
+        vector = resolvent.solve(basis[size - 1], transpose=True, tolerance=digits)
         for _ in range(2):
             overlap = basis[:size] @ vector
             vector -= overlap @ basis[:size]

@@ -1,5 +1,7 @@
 """Solve (s − L) y = b, using that L links only neighbouring tiers."""
 
+import itertools
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -9,7 +11,7 @@ from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array
 
 #: Unknowns of the largest dense factorisation. Beyond it iteration is faster.
-DENSE = 2600
+DENSE = 1800
 
 
 def _block_inverse(matrix: sparse.csr_array, labels: Array) -> sparse.csr_array:
@@ -47,7 +49,7 @@ class Resolvent:
         top = len(bounds) - 2
         core = int(np.clip(np.searchsorted(bounds, DENSE, side="right") - 2, 0, top - 1))
         edges = [0, *bounds[core + 1 :]]
-        self._parts = parts = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._parts = parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self._matrix = (shift * sparse.eye_array(bounds[-1], format="csr") - matrix).tocsr()
         rows = [self._matrix[part] for part in parts]
         labels = np.minimum(hierarchy.block, hierarchy.block[hierarchy.mirror])

@@ -9,6 +9,7 @@ from nmefld_xr.electronic.heom._equations import Equations, Truncation
 from nmefld_xr.electronic.heom._fock import couplings
 from nmefld_xr.electronic.heom._forces import forces_at
 from nmefld_xr.electronic.heom._truncation import (
+    FEW_POLES,
     MOST_POLES,
     check_settings,
     check_size,
@@ -19,14 +20,12 @@ from nmefld_xr.errors import warn
 from nmefld_xr.models._system import System
 from nmefld_xr.schema import Array, FloatArray
 
-#: The default tolerances. Without interactions the hierarchy closes at tier 4, so accuracy is cheap.
+#: Default tolerances. Without interactions the hierarchy closes at tier 4, so accuracy is cheap.
 TOLERANCE, FREE_TOLERANCE = 1e-2, 5e-4
 #: Errors are measured at no more than this many positions,
 _PROBES = 5
 #: and with no hierarchy of more bytes than this, unless the user asks for it.
 _BUDGET = 1.5e9
-#: The tier's error barely depends on the number of poles, so it is measured with few.
-_FEW_POLES = 3
 
 
 def check(
@@ -38,7 +37,7 @@ def check(
 ) -> Truncation:
     """Refuse at once what `plan` would refuse. Returns the smallest truncation it could choose."""
     check_settings(tolerance, tier, poles)
-    return lay_out(system, x, tier or 2, poles or _FEW_POLES)
+    return lay_out(system, x, tier or 2, poles or FEW_POLES)
 
 
 def _evaluate(
@@ -118,7 +117,7 @@ def plan(
             break
         count += 1
 
-    depth, few = smallest.tier, min(count, _FEW_POLES)
+    depth, few = smallest.tier, min(count, FEW_POLES)
     check_size(smallest.fock, count, depth)
     while True:
         if free and depth >= 4:

@@ -16,6 +16,8 @@ from nmefld_xr.schema import FloatArray
 
 MOST_POLES = 24
 MOST_TIERS = 12
+#: The tier's error barely depends on the number of poles, so it is measured with few.
+FEW_POLES = 3
 
 
 def check_settings(tolerance: float | None, tier: int | None, poles: int | None) -> None:
@@ -50,27 +52,8 @@ def check_size(fock: Fock, poles: int, tier: int) -> None:
     )
 
 
-def varies(system: System, x: FloatArray) -> list[bool]:
-    """Whether each lead's coupling depends on the position."""
-    return [
-        bool(
-            np.any(lead.coupling.gradient(x) != 0)
-            or np.any(lead.coupling(x) != lead.coupling(x[:1]))
-        )
-        for lead in system.leads
-    ]
-
-
 def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
     """A truncation that serves the positions `x`, of shape (position, mode), if it fits."""
-    moving = varies(system, x)
-    for lead, moves in zip(system.leads, moving, strict=True):
-        if moves and not np.isfinite(lead.bandwidth):
-            raise InputError(
-                f"Lead {lead.name!r} has a wide band and a coupling that depends on x, so its "
-                "force grows without limit with the band's width. For HEOM, give it a finite "
-                "bandwidth."
-            )
     fock = Fock.of(system, x)
     check_size(fock, poles, tier)
     # Adding an electron costs an orbital's energy, and at most all of a site's interactions.
@@ -81,6 +64,7 @@ def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
         levels = np.add.outer(levels, extremes)
     energy = max(np.abs(levels - lead.mu).max() + 8 * lead.kT for lead in system.leads)
     energy += np.max(np.sum(np.abs(couplings(system, x)) ** 2, axis=(1, 2)))
+    tail = 0.0 if all(lead.coupling.constant for lead in system.leads) else 0.3
     # Rounding lets neighbouring sweep points share the fit of the Fermi function.
-    window = Window(float(2.0 ** (np.round(2 * np.log2(energy)) / 2)), 0.3 if any(moving) else 0.0)
+    window = Window(float(2.0 ** (np.round(2 * np.log2(energy)) / 2)), tail)
     return Truncation(int(tier), int(poles), window, fock)
