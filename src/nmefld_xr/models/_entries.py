@@ -98,7 +98,7 @@ class Entry:
         result = self.form(result, refuse)
         if len(result) != columns.shape[1]:
             result = result.repeat(columns.shape[1], axis=0)
-        return result.reshape(*x.shape[:-1], *result.shape[1:])
+        return result.reshape(x.shape[:-1] + result.shape[1:])
 
 
 def real(value: Array, refuse: Callable[[Array | bool, str], None]) -> Array:

@@ -277,20 +277,23 @@ class Model:
         return np.clip(centre + offsets, low, high)
 
     def _check(self, first: Values, probes: FloatArray) -> None:
-        """Evaluate each entry for every value of the parameters that it uses."""
+        """Refuse bad input now, not in the middle of a run."""
         groups = [[mass for mass, _ in self._mass.values()]]
         groups += [list(numbers.values()) for numbers in self._lead_numbers.values()]
         for names in {names_of(group) for group in groups}:
             for point in self._points(names):
                 self._at(point)
-        self._interacting = False
-        for entry in (self._potential, self._hamiltonian, *self._couplings.values()):
-            for point in self._points(entry.term.names):
-                entry.field(self.modes, self._values(point))(probes)
-        for point in self._points(self._interaction.term.names) if self._interaction else ():
-            if interaction := self._at(point).interaction:
-                self._interacting = bool(interaction(probes).size)
+        self._check_entries(probes)
+        uses = self._interaction.term.names if self._interaction else ()
+        self._interacting = any(self._at(point).interaction for point in self._points(uses))
         check_reach(self._at(first), probes)
+
+    def _check_entries(self, x: FloatArray) -> None:
+        """Evaluate each entry at x, for every value of the parameters that it uses."""
+        entries = (self._potential, self._hamiltonian, self._interaction, *self._couplings.values())
+        for entry in filter(None, entries):
+            for point in self._points(entry.term.names):
+                entry.field(self.modes, self._values(point))(x)
 
     def _points(self, names: Sequence[str] | None = None) -> Iterator[dict[str, float]]:
         """Sweep points in C order. Parameters that are not among `names` keep their first value."""

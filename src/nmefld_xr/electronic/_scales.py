@@ -1,0 +1,110 @@
+"""Rough scales of the nuclear motion, from coarse tables along one mode. NumPy only."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmefld_xr.schema import FloatArray
+
+#: Relaxation times are kept between these multiples of 1/Ω, so that default runs stay affordable.
+SHORTEST, LONGEST = 10.0, 1e4
+#: A run does not cross a barrier of e^_BARRIER in probability, and never sees a tail of e^−_TAIL.
+_BARRIER, _TAIL = 7.0, 16.0
+#: Along an open mode, beams are expected to climb this far up the potential, in eV.
+_BEAM = 2.0
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Estimates for one mode."""
+
+    #: The slowest relaxation time of the energy, or None if nothing is bound and damped.
+    relaxation_time: float | None
+    fastest_rate: float
+    #: The energy that the table holds, over that of the stationary distribution's far tail. It is 1
+    #: if the tail does not fit.
+    headroom: float
+    closed: bool
+
+
+def rounded(value: float, digits: int) -> float:
+    """`value` to so many significant digits."""
+    return float(f"{value:.{digits - 1}e}")
+
+
+def _integral(y: FloatArray, x: FloatArray) -> FloatArray:
+    return np.concatenate([[0.0], np.cumsum((y[1:] + y[:-1]) / 2 * np.diff(x))])
+
+
+def _downhill(potential: FloatArray, index: int) -> int:
+    for step in (1, -1):
+        while 0 <= index + step < len(potential) and potential[index + step] < potential[index]:
+            index += step
+    return index
+
+
+def motion(
+    x: FloatArray,
+    force: FloatArray,
+    friction: FloatArray,
+    noise: FloatArray,
+    *,
+    mass: float,
+    frequency: float,
+    start: float,
+    closed: bool,
+) -> Motion:
+    """Estimate from the total force, Re γ̃(Ω) and D̃(Ω) at the positions x, for a run from `start`.
+
+    The friction may be negative in places, so it is averaged over whole orbits. The energy then
+    diffuses with the coefficient ⟨D̃ v²⟩/2 towards p(E) ∝ exp(−∫ 2⟨γ̃ v²⟩/⟨D̃ v²⟩ dE) per phase
+    space. The relaxation time is the variance of E over that coefficient: m/γ̃ for constant γ̃.
+    """
+    stiffness = abs(np.diff(force) / np.diff(x))
+    rate = np.maximum(np.sqrt(stiffness / mass), abs(friction[1:] + friction[:-1]) / (2 * mass))
+    index = np.linspace(0, len(x) - 1, 241)
+    x, force, friction, noise = (
+        np.interp(index, np.arange(len(x)), each) for each in (x, force, friction, noise)
+    )
+    potential = -_integral(force, x)
+    bottom = _downhill(potential, int(abs(x - start).argmin()))
+    potential -= potential[bottom]
+    # The energy that it takes to get from the bottom to each position.
+    left, right = (np.maximum.accumulate(potential[bottom::step]) for step in (-1, 1))
+    level = np.concatenate([left[:0:-1], right])
+
+    def fastest(energy: float) -> float:
+        cells = index[level <= (energy if closed else max(energy, _BEAM))].astype(int)
+        return max(frequency, float(rate[cells.clip(max=len(rate) - 1)].max()))
+
+    rim = min(left[-1], right[-1])
+    if rim <= frequency / 2 or noise.max() <= 1e-14 * mass * frequency**2:
+        return Motion(None, fastest(_TAIL * frequency), np.inf, closed)
+    energy = frequency / 8 * (8 * rim / frequency) ** np.linspace(0, 1, 48)
+    inside = level <= energy[:, None]
+    speed = np.sqrt(2 / mass * (energy[:, None] - potential) * inside) * np.gradient(x)
+    action, damping = mass * speed.sum(axis=1), (speed * friction).sum(axis=1)
+    heating = np.maximum((speed * noise).sum(axis=1), 1e-300)
+    exponent = -_integral(np.clip(2 * damping / heating, -1e3 / frequency, 1e3 / frequency), energy)
+    fallen = np.maximum.accumulate(exponent) - exponent
+
+    seen = slice(0, max(4, np.append(fallen > _BARRIER, True).argmax() + 1))
+    density = np.exp(exponent[seen] - exponent[seen].max())
+    weight = density * np.gradient(action)[seen]
+    spread = energy[seen] - np.average(energy[seen], weights=weight)
+    diffusion = density * heating[seen] * np.gradient(energy)[seen] / 2
+    time = (weight * spread**2).sum() / diffusion.sum()
+    tail = energy[fallen < _TAIL][-1]
+    return Motion(time, fastest(tail), energy[-1] / tail, closed)
+
+
+def combine(motions: list[Motion], frequencies: FloatArray) -> dict[str, float]:
+    """The scales `relaxation_time` and `fastest_rate` of all modes together."""
+    # A trajectory ends by leaving along an open mode, so a closed one sets the time if it can.
+    relevant = [each for each in motions if each.closed] or motions
+    times = [each.relaxation_time for each in relevant if each.relaxation_time is not None]
+    time = min(max([*times, SHORTEST / frequencies.min()]), LONGEST / frequencies.max())
+    return {
+        "relaxation_time": rounded(time, 3),
+        "fastest_rate": rounded(max(each.fastest_rate for each in motions), 3),
+    }
