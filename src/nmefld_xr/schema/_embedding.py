@@ -51,6 +51,7 @@ NOISE = {
 }
 
 FIT = {
+    "memory_decay_rate": Variable("x", "eV/hbar", "slowest decay rate of the memory"),
     "friction_error": Variable("x", "1", "error of the friction, relative to its peak"),
     "noise_error": Variable("x", "1", "error of the noise, relative to its peak"),
     "friction_vibration_error": Variable("x", "1", "relative error of the friction at Ω"),
