@@ -1,10 +1,10 @@
 from . import plot as plot
 from .analysis._balance import energy_balance as energy_balance
 from .analysis._correlations import autocorrelation as autocorrelation
-from .analysis._correlations import force_correlation as force_correlation
 from .analysis._correlations import power_spectrum as power_spectrum
 from .analysis._electronic import current_noise as current_noise
 from .analysis._electronic import electronic_observables as electronic_observables
+from .analysis._force_correlation import force_correlation as force_correlation
 from .analysis._histogram import histogram as histogram
 from .analysis._rates import escape_rate as escape_rate
 from .analysis._rates import vibrational_lifetime as vibrational_lifetime
