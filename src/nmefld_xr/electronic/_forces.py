@@ -62,6 +62,12 @@ class _Hierarchy:
         return _solver.plan(system, mesh(point.grid), self.tolerance, self.tier, self.poles)
 
 
+def _hierarchy_size(point: Point) -> dict[str, int]:
+    truncation = point["truncation"].item()
+    tier, poles = (0, 0) if truncation is None else (truncation.tier, truncation.poles)
+    return {"hierarchy_tier": tier, "fermi_poles": poles}
+
+
 def _compute(part: str, model: Model, point: Point) -> dict[str, Array]:
     system, x = model._at(point.parameters), mesh(point.grid)
     results: dict[str, Array] = {}
@@ -179,7 +185,7 @@ def electronic_forces(
         Lazy over x and every swept parameter: `adiabatic_force`, `friction` and `correlation` in
         time, `friction_spectrum` and `noise_spectrum` with their imaginary parts, `current` and
         `population` with their responses to the velocity, the bare `potential`, and for HEOM the
-        `truncation_error`.
+        `truncation_error`, `hierarchy_tier` and `fermi_poles`.
 
     Examples
     --------
@@ -242,5 +248,7 @@ def electronic_forces(
         planned = dataset.assign(truncation=(tuple(Layout.of(dataset).sweep), plans))
         outputs = [*spectra, *_KERNELS, "truncation_error"]
         variables |= lazy("heom", planned, ["omega", "t", "truncation"], outputs)
+        sizes = ["hierarchy_tier", "fermi_poles"]
+        variables |= map_points(_hierarchy_size, planned, ["truncation"], sizes, name="forces-size")
         attrs |= {f"forces_{name}": value for name, value in settings.items()}
     return dataset.assign(variables).assign_attrs(attrs)

@@ -24,6 +24,9 @@ from nmefld_xr.models._terms import Constant, Nested, Scope, Term, Values, names
 from nmefld_xr.models._well import Limits, lowest_point
 from nmefld_xr.schema import BOUNDARIES, RESERVED, FloatArray, Layout
 
+#: A k_BT above this many eV is taken for a temperature in kelvin that lacks its unit.
+_HOTTEST = 20.0
+
 
 @dataclass(frozen=True)
 class Lead:
@@ -325,6 +328,9 @@ class Model:
                 )
                 for field, each in terms.items()
             }
+            if numbers["kT"] > _HOTTEST:
+                kT = numbers["kT"]
+                raise InputError(f"kT = {kT:g} would be in eV. For kelvin, write '{kT:g} K'.")
             coupling = self._couplings[name].field(self.modes, values)
             leads.append(Reservoir(name, coupling=coupling, **numbers))
         interaction = self._interaction.field(self.modes, values) if self._interaction else None
