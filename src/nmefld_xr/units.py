@@ -53,7 +53,7 @@ _SPELLINGS = {
     "avogadro_number": "mol",
 }
 _WORDS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_WORD = re.compile(r"([^\W\d][^\W\d]*0?)(?:\*\*\(?([-+]?[\d.]+)\)?|([-+]?\d))?")
+_WORD = re.compile(r"([^\W\d][^\W\d]*0?)(?:\*\*([-+]?[\d.]+|\([-+]?[\d.]+\))|([-+]?\d))?")
 _NUMBER = re.compile(
     r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?))(.*)", re.I | re.S
 )
@@ -93,7 +93,7 @@ def _expression(unit: str, spectroscopic: bool) -> str:
         return f"({name}**{match[2] or match[3] or 1})"
 
     # Only small literal powers reach pint, which would evaluate a tower of them.
-    bare = re.sub(r"\)\*\*\(?-?\d\b", ")", _WORD.sub("", text))
+    bare = re.sub(r"\)\*\*-?\d\b(?!\*\*)", ")", _WORD.sub("", text))
     if len(text) > 80 or not re.fullmatch(r"[\s()*/1]*", bare) or "**" in bare:
         raise InputError(f"Cannot read the unit {unit!r}.")
     text = re.sub(r"(?<=[\w)])\s+(?=[\w(])", "*", _WORD.sub(respell, text))

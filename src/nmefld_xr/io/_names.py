@@ -1,0 +1,68 @@
+"""What the columns and arrays of other programs' files are called, and where their units stand."""
+
+import re
+import unicodedata
+
+from nmefld_xr import units
+from nmefld_xr.errors import InputError
+
+_ALIASES = {
+    "x": "position positions coordinate coordinates reaction_coordinate q",
+    "omega": "ω w ħω hbar_omega freq frequency frequencies energies excitation_energy wavenumber",
+    "t": "time times tau τ",
+    "friction": "friction_kernel kernel memory_kernel γ_t gamma_t",
+    "friction_spectrum": "re_friction re_gamma re_γ γ_ω gamma_omega",
+    "friction_spectrum_imag": "im_friction im_gamma im_γ",
+    "noise": "d diffusion",
+    "correlation": "force_correlation d_t",
+    "noise_spectrum": "d_ω d_omega",
+    "potential": "bare_potential potential_energy total_energy total pes u v",
+    "adiabatic_force": "f_ad",
+    "phi": "φ",
+    "delta": "δ",
+    "kT": "kt kbt k_bt temperature",
+}
+_MEANING = {alias: name for name, words in _ALIASES.items() for alias in (name, *words.split())}
+_HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|\s/\s(.*)|\sin\s(.*))", re.I | re.S)
+
+#: Columns that hold names and not numbers.
+LABELS = ("lead", "mode", "mode_other")
+
+
+def is_unit(text: str | None, target: str | None = None) -> bool:
+    """Whether `text` is a unit; with `target`, one that converts to it."""
+    try:
+        return bool(text) and (units.factor(str(text), target or "eV") is not None or not target)
+    except InputError:
+        return False
+
+
+def meaning(name: str) -> str:
+    """The package's name for a column, whatever its letter case and spelling."""
+    word = re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+    return _MEANING.get(word, word)
+
+
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """The name and unit of ``x [Å]``, ``x (Å)``, ``x / Å`` or ``x in Å``."""
+    heading = heading.strip()
+    match = _HEADING.fullmatch(heading) if len(heading) < 200 else None
+    if match is None or meaning(match[3] or "") in ("x", "t", "omega"):  # as in "D(t)"
+        return heading, None
+    if match[3] and ")" in match[3].partition("(")[0]:  # as in "D(t) (eV^2)"
+        inner, _, rest = match[3].partition(")")
+        return f"{match[1]}({inner})", rest.strip().removeprefix("(")
+    unit = next(group for group in match.groups()[1:] if group is not None).strip()
+    return match[1], "1" if unit.lower() in ("-", "dimensionless") else unit or None
+
+
+def stated_units(text: str) -> dict[str, str]:
+    """The units that a title, a comment or a corner cell gives, as in ``friction in 1/ps``."""
+    found = {}
+    pattern = r"\b(\w{1,30})\s*(?:\[([^\]\n]{1,40})\]|\(([^)\n]{1,40})\)|\sin\s+([^\s,;\"]{1,40}))"
+    for name, *spellings in re.findall(pattern, text, re.I):
+        unit = "".join(spellings).strip().rstrip(".")
+        known = "friction" if name.lower() == "friction_tensor" else meaning(name)
+        if known in _ALIASES and meaning(unit) not in ("x", "t", "omega") and is_unit(unit):
+            found[known] = unit
+    return found
