@@ -13,7 +13,7 @@ from .analysis._scattering import outcomes as outcomes
 from .analysis._scattering import vibrational_distribution as vibrational_distribution
 from .analysis._steady_state import steady_state as steady_state
 from .analysis._transients import energies as energies
-from .dynamics._initial import Beam as Beam
+from .dynamics._beam import Beam as Beam
 from .dynamics._propagate import propagate as propagate
 from .electronic._forces import electronic_forces as electronic_forces
 from .embedding._decompose import decompose as decompose

@@ -17,6 +17,9 @@ class Status(IntEnum):
 
 VARIABLES = {
     "trajectory": Variable("trajectory", "1", "trajectory", "int64"),
+    "segment": Variable("segment", "hbar/eV", "time of the checkpoint"),
+    "initial_position": Variable("trajectory mode", "L", "initial position"),
+    "initial_momentum": Variable("trajectory mode", "hbar/L", "initial momentum"),
     # Samples are float32 unless the ensemble has double precision.
     "position": Variable("trajectory t mode", "L", "position"),
     "momentum": Variable("trajectory t mode", "hbar/L", "momentum"),

@@ -1,0 +1,114 @@
+"""The compiled loop over steps. It holds no GIL, and is compiled once for each `Variant`."""
+
+import hashlib
+import json
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import types
+from numba.extending import intrinsic
+
+from nmefld_xr.dynamics._directory import find_rows
+from nmefld_xr.dynamics._simd import Code, Memory, Value
+from nmefld_xr.dynamics._step import Step
+from nmefld_xr.dynamics._work import Variant, Work
+from nmefld_xr.schema import Array
+
+_PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "samples")
+_lock = threading.Lock()
+
+
+@intrinsic(prefer_literal=True)
+def _emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where: Any) -> Any:
+    """Put the method `part` of `Step` here, for one block. `where` holds its arguments."""
+    if not isinstance(variant, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code, arrays = Code(builder), {}
+        for index, (name, kind) in enumerate(zip(work.fields, work.types, strict=True)):
+            array = context.make_array(kind)(
+                context, builder, builder.extract_value(values[2], index)
+            )
+            memory = Memory(code, array.data, context.get_data_type(kind.dtype), 1)
+            if name in _PER_BLOCK:
+                stride = Value(code, builder.extract_value(array.strides, 0))
+                memory += Value(code, values[4]) * (stride / (kind.dtype.bitwidth // 8))
+            arrays[name] = memory.by(Memory.width)
+        step = Step(
+            code, Variant(*json.loads(variant.literal_value)), arrays, Value(code, values[3])
+        )
+        arguments = [Value(code, builder.extract_value(values[5], i)) for i in range(len(where))]
+        result = getattr(step, part.literal_value)(*arguments)
+        return context.get_constant(types.boolean, True) if result is None else result.llvm
+
+    return types.boolean(part, variant, work, dt, block, where), generate
+
+
+@cache
+def _fingerprint() -> str:
+    """What the machine code depends on, besides the variant."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    processor = numba.config.CPU_NAME, numba.config.CPU_FEATURES, llvm.get_host_cpu_name()
+    return hashlib.sha256(repr((sources, processor)).encode()).hexdigest()
+
+
+@cache
+def _build(variant: str) -> Callable[..., int]:
+    def advance(
+        work: Work,
+        dt: float,
+        first: int,
+        last: int,
+        origin: int,
+        stride: int,
+        group: int,
+        directory: Array | None,
+    ) -> int:
+        total = len(work.phase)
+        for start in range(0, total, group):
+            blocks = range(start, min(start + group, total))
+            sample = max(0, -((origin - first) // stride))
+            for step in range(first, last + 1):
+                if step == origin + sample * stride:
+                    for block in blocks:
+                        _emit("record", variant, work, dt, block, (step, sample))  # type: ignore
+                    sample += 1
+                if step == last:
+                    break
+                running = False
+                for block in blocks:
+                    running |= _emit("locate", variant, work, dt, block, (step,))  # type: ignore
+                if not running:
+                    break
+                if directory is not None:  # noqa: SIM102, as numba compiles this test away
+                    if not find_rows(directory, work.cells, work.words):
+                        return step
+                for block in blocks:
+                    _emit("kick", variant, work, dt, block, (step,))  # type: ignore
+        return last
+
+    # numba names its cache files after the function, and notices changes to this file only. One
+    # name for each machine code also keeps workers that compile at once out of each other's files.
+    name = hashlib.sha256((variant + _fingerprint()).encode()).hexdigest()[:16]
+    advance.__qualname__ = advance.__name__ = f"advance_{name}"
+    try:
+        return numba.njit(nogil=True, cache=True, error_model="numpy")(advance)
+    except RuntimeError:  # there is no folder that a cache could be written to
+        return numba.njit(nogil=True, error_model="numpy")(advance)
+
+
+def kernel(variant: Variant) -> Callable[..., int]:
+    """``advance(work, dt, first, last, origin, stride, group, directory)``.
+
+    It goes from step `first` to `last`, and samples every `stride` steps from step `origin` on.
+    `group` blocks take each step together, which hides the latency of any one. With a `directory`
+    of cached nodes, it returns early, with the step at which it needs a node that is not there.
+    """
+    with _lock:
+        return _build(json.dumps(variant))

@@ -1,0 +1,211 @@
+"""`propagate`: from an embedding to a lazy ensemble of trajectories."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from nmefld_xr._blocks import point_objects
+from nmefld_xr.dynamics._beam import Beam
+from nmefld_xr.dynamics._bounds import Bounds
+from nmefld_xr.dynamics._directory import MOST_MODES
+from nmefld_xr.dynamics._friction import FRICTION_SCHEMES
+from nmefld_xr.dynamics._graph import ensemble_variables
+from nmefld_xr.dynamics._grid_table import grid_table
+from nmefld_xr.dynamics._initial import Launch
+from nmefld_xr.dynamics._node_table import node_table
+from nmefld_xr.dynamics._noise import NOISE_SCHEMES
+from nmefld_xr.dynamics._segment import SAMPLED, Segment
+from nmefld_xr.dynamics._start import plan_start
+from nmefld_xr.dynamics._state import checkpoint_words
+from nmefld_xr.dynamics._table import Method
+from nmefld_xr.dynamics._timing import plan_timing
+from nmefld_xr.errors import InputError, check_choice, check_count
+from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
+
+if TYPE_CHECKING:
+    from nmefld_xr.embedding._on_the_fly import OnTheFly
+
+_EXPECTED = "an embedding from decompose, markovian, path_memory or on_the_fly"
+_CHUNKS = {"trajectory": 256, "t": 2048}
+_MOST_SEGMENTS = 20_000
+
+
+def _grid_inputs(embedding: xr.Dataset, method: Method) -> list[str]:
+    """Check a gridded embedding, and name the variables that its table is made from."""
+    names = ["mode_mass", "potential", "bare_force", "adiabatic_force"]
+    names += [name for name in (*FRICTION, *NOISE) if name in embedding]
+    layout = Layout.of(require(embedding, names, _EXPECTED))
+    for mode, boundary in zip(layout.modes, layout.boundaries(embedding), strict=True):
+        check_choice(f"boundary of {mode}", boundary, BOUNDARIES)
+        if embedding.sizes[mode] < 2 or not np.all(np.diff(embedding[mode].values) > 0):
+            raise InputError(f"The grid {mode} must increase, and have at least 2 points.")
+        symmetric = len(layout.modes) == 1 and embedding.attrs.get("embedding_method") != "path"
+        if boundary == "mirror" and method.friction == "states" and not symmetric:
+            raise InputError(
+                f"The memory of this embedding has no mirror image along {mode}. "
+                "Give the forces over a whole period, with a periodic boundary."
+            )
+    return names
+
+
+def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int) -> int:
+    schemes = FRICTION_SCHEMES[method.friction](), NOISE_SCHEMES[method.noise]
+    auxiliaries = sum(scheme.size(sizes.get(scheme.dimension, 0), modes) for scheme in schemes)
+    return checkpoint_words(modes, auxiliaries, method.double)
+
+
+def _chunk_sizes(chunks: Mapping[str, int] | None) -> dict[str, int]:
+    if not isinstance(chunks, Mapping | None):
+        raise InputError(f"chunks must be a mapping such as {_CHUNKS}, not {chunks!r}.")
+    return _CHUNKS | {
+        check_choice("dimension in chunks", dim, _CHUNKS): check_count(f"chunks[{dim!r}]", size)
+        for dim, size in (chunks or {}).items()
+    }
+
+
+def propagate(
+    embedding: "xr.Dataset | OnTheFly",
+    trajectories: int = 500,
+    *,
+    seed: int = 0,
+    duration: float | str | None = None,
+    dt: float | str | None = None,
+    interval: float | str | None = None,
+    initial: str | Mapping[str, Any] | Beam = "wigner",
+    stop: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None = None,
+    record_force: bool = False,
+    precision: str = "single",
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Propagate the generalized Langevin equation for an ensemble, lazily.
+
+    ``ẋ = p/m,  ṗ = −∂U/∂x + F_ad(x) − ∫ γ(x, τ) ẋ(t − τ) dτ + f(t)``
+
+    The integrator is ABOBA, extended to the embedding's auxiliary variables, and of second order
+    in `dt`. Those variables start in their stationary state at the initial position and momentum.
+
+    Parameters
+    ----------
+    embedding
+        The result of `decompose`, `markovian`, `path_memory` or `on_the_fly`.
+    trajectories
+        The number of trajectories at each sweep point.
+    seed
+        A trajectory's noise depends only on the seed, its index and its point's parameters. On one
+        kind of processor, its bits are the same for any chunks, threads and ensemble size.
+    duration
+        By default 25 of the sweep's longest relaxation times, or for a `Beam` ten flights across
+        the grid. It is rounded up to whole intervals.
+    dt
+        By default about 0.15 over the sweep's fastest rate. A step above 0.35 over that rate gets
+        a warning, and one above 0.8 an error.
+    interval
+        The time between samples, a multiple of `dt`. By default about 3/Ω, or less if the run would
+        otherwise have fewer than 100 samples.
+    initial
+        ``"wigner"`` for the ground state's Wigner function, ``"thermal"`` for the classical and
+        ``"thermal-wigner"`` for the quantum thermal state, each for the bare well taken as
+        harmonic. Or ``{"position": ..., "momentum": ...}``, where each is a number, an array over
+        the trajectories, a mapping from the modes to those, or a DataArray. Or a `Beam`.
+    stop
+        ``(low, high)`` or ``{mode: (low, high)}``, where either end may be None. A trajectory ends
+        when it first passes one, or an end of an open grid.
+    record_force
+        Whether to keep ``stochastic_force``. Choose an `interval` that resolves its correlation.
+    precision
+        ``"single"`` or ``"double"``, for the auxiliary variables, the tables and the samples.
+        Positions and momenta are integrated in double precision either way.
+    chunks
+        The sizes of a task, ``{"trajectory": 256, "t": 2048}`` by default. Multiples of 16
+        trajectories are fastest.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``position`` and ``momentum`` on (trajectory, t), which are NaN once a trajectory has ended.
+        ``status`` says how it did: 0 completed, 1 left a closed grid, 2 overflowed, 3 stopped below,
+        4 stopped above. ``final_time`` is then its first-passage time, and ``final_position``,
+        ``final_momentum`` and ``stop_mode`` describe the passage. Positions on a periodic or
+        mirrored grid are not folded back. ``checkpoint`` lets `save` resume and extend the run.
+
+    Examples
+    --------
+    >>> import nmefld_xr as nx
+    >>> white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=[0.0, 0.4])))
+    >>> ensemble = nx.propagate(white, trajectories=32, duration=2e4, seed=1)
+    >>> dict(ensemble.position.sizes)
+    {'phi': 2, 'trajectory': 32, 't': 201}
+    """
+    gridded = not hasattr(embedding, "at")
+    source: Any = embedding
+    dataset = require(source if gridded else source.dataset, SCALES, _EXPECTED)
+    dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
+    trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
+    double = check_choice("precision", precision, ("single", "double")) == "double"
+    sizes = _chunk_sizes(chunks)
+    Method.of(source.variables, 0.0, double)
+    bounds = Bounds.of(dataset, stop)
+    start = plan_start(initial, dataset, trajectories, bounds)
+    timing = plan_timing(dataset, duration, dt, interval, start.flight)
+    method = Method.of(source.variables, timing.dt, double)
+    if timing.samples > _MOST_SEGMENTS * sizes["t"]:
+        raise InputError(
+            f"duration and interval give {timing.samples:.3g} samples a trajectory, in too many "
+            "chunks. Use a longer interval, or larger chunks along t."
+        )
+
+    layout = Layout.of(start.dataset)
+    names = list(SAMPLED[: 2 + bool(record_force)])
+    if gridded:
+        build, inputs = (
+            partial(grid_table, method, bounds.boundaries),
+            _grid_inputs(dataset, method),
+        )
+    elif len(layout.modes) > MOST_MODES:
+        raise InputError(f"on_the_fly serves at most {MOST_MODES} modes.")
+    else:
+        build, inputs = partial(node_table, method, source), ["mode_mass", "equilibrium_position"]
+        names += ["sampled_potential", "sampled_current", "sampled_population"]
+    words = _checkpoint_words(method, source.sizes, len(layout.modes))
+    samples = range(timing.samples)
+    segments = [
+        Segment(samples[i : i + sizes["t"]], timing.stride, bounds, bool(record_force), words)
+        for i in samples[:: sizes["t"]]
+    ]
+    lengths = {**dataset.sizes, "mode": len(layout.modes), "word": words}
+    launch = partial(Launch, start.sampler, seed)
+    variables = ensemble_variables(
+        (point_objects(build, dataset, inputs, name="table"), tuple(Layout.of(dataset).sweep)),
+        point_objects(launch, start.dataset, map(str, start.dataset.data_vars), name="launch"),
+        layout,
+        segments,
+        dict.fromkeys(names, "float64" if double else "float32"),
+        {str(dim): (length,) for dim, length in lengths.items()}
+        | {"trajectory": da.core.normalize_chunks(sizes["trajectory"], (trajectories,))[0]},
+        float(timing.times[-1]),
+    )
+    variables["status"].attrs["meanings"] = ", ".join(f"{s.value} {s.name.lower()}" for s in Status)
+
+    coordinates = {
+        "trajectory": np.arange(trajectories),
+        "t": timing.times,
+        "segment": timing.times[[segment.samples[-1] for segment in segments]],
+    }
+    ensemble = carried(dataset, NOISE if record_force else ()).assign_coords(
+        {name: layout.coordinate(name, values) for name, values in coordinates.items()}
+        | {name: start.dataset[name].variable for name in start.dataset.coords}
+        | {name: dataset[name].variable for name in ("lead", "site") if name in dataset.coords}
+    )
+    return ensemble.assign(variables).assign_attrs(
+        stage="ensemble",
+        ensemble_seed=seed,
+        ensemble_dt=timing.dt,
+        ensemble_interval=timing.interval,
+        ensemble_initial=start.description,
+        ensemble_stop=bounds.description,
+        ensemble_precision=precision,
+    )

@@ -1,0 +1,130 @@
+"""One task: a chunk of trajectories through a chunk of time. NumPy only."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmefld_xr.dynamics._bounds import Bounds
+from nmefld_xr.dynamics._grid_table import GridTable
+from nmefld_xr.dynamics._initial import Launch
+from nmefld_xr.dynamics._kernel import kernel
+from nmefld_xr.dynamics._node_table import NodeTable, WorkingSet
+from nmefld_xr.dynamics._scheme import Arrays
+from nmefld_xr.dynamics._simd import LANES
+from nmefld_xr.dynamics._state import State, by_trajectory
+from nmefld_xr.dynamics._streams import Streams
+from nmefld_xr.dynamics._table import Table
+from nmefld_xr.dynamics._work import AXES, Variant, Work, aligned
+from nmefld_xr.schema import Array, FloatArray
+
+SAMPLED = ("position", "momentum", "stochastic_force")
+#: Blocks take their steps in groups of about this many bytes of state, a part of the fastest cache.
+_GROUP_BYTES = 2**13
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The samples `samples` of a run that takes one every `stride` steps."""
+
+    samples: range
+    stride: int
+    bounds: Bounds
+    record_force: bool
+    checkpoint_words: int
+
+    def variant(self, table: Table) -> Variant:
+        return table.variant(isinstance(table, NodeTable), self.record_force)
+
+    def start(self, table: Table, launch: Launch, trajectories: Array) -> State:
+        """The state at t = 0, with the auxiliary variables stationary at the initial position."""
+        variant, streams = self.variant(table), Streams(launch.key, trajectories)
+        x, p = launch.draw(table, streams)
+        coefficients = table.coefficients(x)
+        memory = variant.friction_scheme.start(coefficients, p)
+        noise, stochastic_force = variant.noise_scheme.start(coefficients, streams)
+        status, stop_mode = self.bounds.classify(table.lattice, x)
+        zero = np.zeros((len(x), 1))
+        auxiliary = [coefficients["force"], stochastic_force, zero, memory, noise]
+        return State(
+            np.hstack([x, p, zero]),
+            np.column_stack([streams.generator_state().view(np.int32), status, stop_mode]).astype(
+                np.int32
+            ),
+            np.hstack(auxiliary).astype(variant.real),
+        )
+
+    def resume(self, table: Table, checkpoint: Array) -> State:
+        """The state that the segment before left."""
+        variant = self.variant(table)
+        state = State.of_checkpoint(checkpoint, variant.modes, variant.real)
+        rows = 2 * variant.modes + 1 + table.sizes()["friction_size"]
+        rows += variant.noise_scheme.size(table.noise_count, variant.modes)
+        return State(state.phase, state.words, state.auxiliary[:, :rows])
+
+    def _axes(self, table: Table) -> FloatArray:
+        lattice = table.lattice
+        axes = self.bounds.on(lattice) | {
+            "inverse_mass": 1 / table.mass,
+            "origin": lattice.origin,
+            "inverse_spacing": 1 / lattice.spacing,
+            "cells": lattice.cells,
+            "inverse_period": lattice.periodic / lattice.cells,
+            "stride": table.strides * table.columns.pitch,
+        }
+        return np.array([axes[name] for name in AXES], dtype=float)
+
+    def work(self, table: Table, state: State, rows: Array) -> Work:
+        """Lay out the kernel's arrays."""
+        variant, sizes = self.variant(table), table.sizes()
+        phase, words, auxiliary = state.in_blocks()
+        blocks, modes, real = len(phase), variant.modes, variant.real
+        variables = 2 + self.record_force
+        return Work(
+            phase=phase,
+            auxiliary=auxiliary,
+            words=words,
+            cells=aligned((blocks, modes + 2**modes, LANES), np.int32),
+            fractions=aligned((blocks, modes, LANES), real),
+            coefficients=aligned(
+                (table.columns.total, LANES), real, table.columns.constants()[:, None]
+            ),
+            gaussians=aligned((sizes["draws"] + 1, LANES), real),
+            # A table that has travelled to another worker has lost its alignment.
+            table=aligned(rows.shape, real, rows) if rows.ctypes.data % 64 else rows,
+            sizes=np.array(list(sizes.values()), dtype=np.int64),
+            axes=self._axes(table),
+            samples=aligned((blocks, len(self.samples), variables, modes, LANES), real, np.nan),
+        )
+
+    def advance(self, table: Table, work: Work, cache: WorkingSet | None = None) -> None:
+        """Run the kernel, and supply the nodes that it misses."""
+        step = max(self.samples[0] - 1, 0) * self.stride
+        origin, last = self.samples[0] * self.stride, self.samples[-1] * self.stride
+        group = min(max(_GROUP_BYTES // work.auxiliary[0].nbytes, 2), 8)
+        run, dt = kernel(self.variant(table)), table.method.dt
+        if cache is None:
+            run(work, dt, step, last, origin, self.stride, group, None)
+            return
+        arguments = last, origin, self.stride, len(work.phase), cache.directory
+        while (step := run(work, dt, step, *arguments)) < last:
+            cache.fill(work)
+
+    def run(self, table: Table, launch: Launch, state: State) -> Arrays:
+        """The samples, as (trajectory, t, ...), and the checkpoint at the last of them."""
+        size = len(state.phase)
+        if isinstance(table, NodeTable):
+            cache = WorkingSet(table, size, self.variant(table).real)
+            work = self.work(table, state, cache.rows)
+            self.advance(table, work, cache)
+        else:
+            assert isinstance(table, GridTable)
+            work = self.work(table, state, table.rows)
+            self.advance(table, work)
+        result = {
+            name: by_trajectory(work.samples[:, :, index], size)
+            for index, name in enumerate(SAMPLED[: 2 + self.record_force])
+        }
+        if isinstance(table, NodeTable):
+            result |= table.observe(result["position"], result["momentum"], launch.rest)
+        final = State(*(by_trajectory(a, size) for a in (work.phase, work.words, work.auxiliary)))
+        return result | {"checkpoint": final.checkpoint(self.checkpoint_words)[:, None]}
