@@ -27,18 +27,28 @@ _BATCH = 2**17
 _WORST_CONDITION, _CLOSEST, _NUDGE = 300.0, 3e-5, 3e-4
 
 
+def _pieces(length: int, step: int) -> list[slice]:
+    step = max(1, step)
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
 def _transform(rate: ComplexArray, weight: ComplexArray, omega: FloatArray) -> ComplexArray:
-    """Σ_k weight[k, :] / (rate[k] + iω) as (ω, column), in real arithmetic, which vectorises."""
-    columns = np.concatenate([weight * rate.conj()[:, None], weight], axis=1).view(float)
-    centre, width = rate.imag.copy(), rate.real**2
-    sums = np.empty((len(omega), columns.shape[1]))
-    step = max(1, _BATCH // len(rate))
-    for start in range(0, len(omega), step):
-        lorentzian = omega[start : start + step, None] + centre
-        lorentzian *= lorentzian
-        lorentzian += width
-        sums[start : start + step] = np.reciprocal(lorentzian, out=lorentzian) @ columns
-    first, second = sums.view(complex).reshape(len(omega), 2, weight.shape[1]).swapaxes(0, 1)
+    """Σ_k weight[p, k, column] / (rate[p, k] + iω) as (p, ω, column).
+
+    Real arithmetic vectorises, and small pieces stay in the cache.
+    """
+    columns = np.concatenate([weight * rate.conj()[..., None], weight], axis=2)
+    columns = np.ascontiguousarray(columns).view(float)
+    centre, width = rate.imag[:, None].copy(), rate.real[:, None] ** 2
+    sums = np.empty((len(rate), len(omega), columns.shape[2]))
+    step = max(1, _BATCH // rate.shape[1])
+    for here in _pieces(len(rate), step // max(1, len(omega))):
+        for these in _pieces(len(omega), step):
+            lorentzian = omega[these, None] + centre[here]
+            lorentzian *= lorentzian
+            lorentzian += width[here]
+            sums[here, these] = np.reciprocal(lorentzian, out=lorentzian) @ columns[here]
+    first, second = np.split(sums.view(complex), 2, axis=2)
     return first - 1j * omega[:, None] * second
 
 
@@ -46,13 +56,11 @@ def _spectra(rate: ComplexArray, weight: ComplexArray, n: int, omega: FloatArray
     """One-sided transforms (position, ω, column) of the weights (position, a, b, column)."""
     count, size, _, width = weight.shape
     # Rates between two Fermi poles are the same everywhere, so one product serves all positions.
-    shared = weight[:, n:, n:].transpose(1, 2, 0, 3).reshape((size - n) ** 2, -1)
-    total = _transform(rate[0, n:, n:].ravel(), np.ascontiguousarray(shared), omega)
-    total = total.reshape(len(omega), count, width).swapaxes(0, 1).copy()
+    shared = weight[:, n:, n:].transpose(1, 2, 0, 3).reshape(1, (size - n) ** 2, -1)
+    total = _transform(rate[0, n:, n:].reshape(1, -1), shared, omega)
     a, b = np.nonzero(np.minimum.outer(np.arange(size), np.arange(size)) < n)
-    for here in range(count):
-        total[here] += _transform(rate[here, a, b], weight[here, a, b], omega)
-    return total
+    own = _transform(rate[:, a, b], weight[:, a, b], omega)
+    return own + total.reshape(len(omega), count, width).swapaxes(0, 1)
 
 
 def _observe(system: Extended, density: ComplexArray) -> tuple[FloatArray, FloatArray]:
@@ -167,10 +175,10 @@ def _solve(
     extent = max(levels + abs(extended.mu).max() + omega.max(initial=0), 10 * extended.kT.max())
     reach = max(2 * extent, tolerance**-0.26, *(tolerance**-0.2 * band for band in moving))
     size = extended.hamiltonian.shape[1] + len(Thermal.of(extended, reach, tolerance).energy)
-    step = max(1, _BATCH // (x.shape[1] * max(size * size, size * n * n)))
+    step = _BATCH // (x.shape[1] * max(size * size, size * n * n))
     parts = [
         _solve_batch(_take(extended, batch), x[batch], omega, t, reach, tolerance)
-        for batch in (slice(start, start + step) for start in range(0, len(x), step))
+        for batch in _pieces(len(x), step)
     ]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

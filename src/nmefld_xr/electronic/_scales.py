@@ -24,6 +24,8 @@ class Motion:
     #: The energy that the table holds, over that of the stationary distribution's far tail. It is 1
     #: if the tail does not fit.
     headroom: float
+    #: The positions between which trajectories are expected to stay.
+    span: tuple[float, float]
     closed: bool
 
 
@@ -73,13 +75,15 @@ def motion(
     left, right = (np.maximum.accumulate(potential[bottom::step]) for step in (-1, 1))
     level = np.concatenate([left[:0:-1], right])
 
-    def fastest(energy: float) -> float:
-        cells = index[level <= (energy if closed else max(energy, _BEAM))].astype(int)
-        return max(frequency, float(rate[cells.clip(max=len(rate) - 1)].max()))
+    def up_to(energy: float, time: float | None, headroom: float) -> Motion:
+        visited = np.flatnonzero(level <= (energy if closed else max(energy, _BEAM)))
+        cells = index[visited].astype(int).clip(max=len(rate) - 1)
+        span = x[max(visited[0] - 1, 0)], x[min(visited[-1] + 1, len(x) - 1)]
+        return Motion(time, max(frequency, float(rate[cells].max())), headroom, span, closed)
 
     rim = min(left[-1], right[-1])
     if rim <= frequency / 2 or noise.max() <= 1e-14 * mass * frequency**2:
-        return Motion(None, fastest(_TAIL * frequency), np.inf, closed)
+        return up_to(_TAIL * frequency, None, np.inf)
     energy = frequency / 8 * (8 * rim / frequency) ** np.linspace(0, 1, 48)
     inside = level <= energy[:, None]
     speed = np.sqrt(2 / mass * (energy[:, None] - potential) * inside) * np.gradient(x)
@@ -95,7 +99,7 @@ def motion(
     diffusion = density * heating[seen] * np.gradient(energy)[seen] / 2
     time = (weight * spread**2).sum() / diffusion.sum()
     tail = energy[fallen < _TAIL][-1]
-    return Motion(time, fastest(tail), energy[-1] / tail, closed)
+    return up_to(tail, time, energy[-1] / tail)
 
 
 def combine(motions: list[Motion], frequencies: FloatArray) -> dict[str, float]:

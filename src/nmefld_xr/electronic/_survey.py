@@ -43,9 +43,9 @@ class Survey:
 class _Grids:
     """The plain grids of one potential, which many sweep points may share."""
 
-    def __init__(self, model: Model, system: System, cells: int) -> None:
+    def __init__(self, model: Model, system: System, coarse: bool) -> None:
         self.well = Well.of(system, model._limits, model._length_unit == "1")
-        self.cells = cells
+        self.cells = (64 if len(model.modes) == 1 else 16) // (1 + coarse)
         self.boundaries = [
             model._boundary.get(name) or ("closed" if self.well.confines(mode) else "open")
             for mode, name in enumerate(model.modes)
@@ -88,7 +88,7 @@ def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bo
     line, frequency = along(well.centre, mode, nodes), well.frequency[mode]
     force, friction, noise = -system.potential.gradient(line)[:, mode], *np.zeros((2, count))
     try:
-        rough = _negf.spectra(system, line, np.array([frequency]), tolerance=1e-5)
+        rough = _negf.spectra(system, line, np.array([frequency]), tolerance=1e-4)
     except InputError:
         if system.interaction is None:  # otherwise a state may be dark only without it
             raise
@@ -107,10 +107,10 @@ def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bo
     )
 
 
-def _visit(
-    found: Survey, system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
-) -> dict[str, FloatArray | float]:
-    """Add one point's needs to `found`, and return its scales."""
+def _explore(
+    system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
+) -> tuple[list[tuple[FloatArray, Levels, bool]], list[Motion]]:
+    """Each mode's refined grid and motion, with the grids widened until they hold the motion."""
     well, closed = grids.well, [each == "closed" for each in grids.boundaries]
     several = len(system.modes) > 1
     fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
@@ -129,6 +129,14 @@ def _visit(
         # Several modes heat one another, which no line along one of them shows.
         if all(motions[m].headroom > (3 if several else 1) or not closed[m] for m in free):
             break
+    return refined, motions
+
+
+def _visit(
+    found: Survey, system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
+) -> dict[str, FloatArray | float]:
+    """Add one point's needs to `found`, and return its scales."""
+    well, (refined, motions) = grids.well, _explore(system, grids, given, coarse)
     kT = [lead.kT for lead in system.leads]
     for mode, (nodes, levels, resolved) in enumerate(refined):
         found.nodes[mode].update(nodes.tolist())
@@ -148,13 +156,18 @@ def _visit(
     }
 
 
+def visited(model: Model, system: System) -> tuple[Well, FloatArray]:
+    """One point's well, and the (low, high) of each mode within which trajectories should stay."""
+    grids = _Grids(model, system, coarse=False)
+    return grids.well, np.array([each.span for each in _explore(system, grids, {}, False)[1]])
+
+
 def survey(
     model: Model, given: Mapping[str, FloatArray] | None = None, *, coarse: bool = False
 ) -> Survey:
     """Survey all sweep points, on the `given` grids if any. `coarse` halves the grids' density."""
     modes = model.modes
     found = Survey(model._dataset(), [set() for _ in modes], ["closed"] * len(modes))
-    cells = (64 if len(modes) == 1 else 16) // (1 + coarse)
     shaping = [name for name in model._potential.term.names if name not in modes]
     potentials: dict[tuple[float, ...], _Grids] = {}
     rows = []
@@ -163,7 +176,7 @@ def survey(
             system = model._at(parameters)
             key = (*system.mass, *(parameters[name] for name in shaping))
             if key not in potentials:
-                potentials[key] = _Grids(model, system, cells)
+                potentials[key] = _Grids(model, system, coarse)
             rows.append(_visit(found, system, potentials[key], given or {}, coarse))
     layout = Layout.of(found.dataset)
     swept = {name: each.size for name, each in model._parameters.items() if each.ndim}

@@ -70,6 +70,10 @@ def number(term: Term, values: Values, label: str, *, positive: bool, finite: bo
     return result
 
 
+def _everywhere(value: Array, x: FloatArray) -> Array:
+    return np.full(x.shape[:-1] + value.shape, value)
+
+
 @dataclass(frozen=True)
 class Entry:
     """A term that may depend on position, with its name and the form that it must have."""
@@ -80,7 +84,10 @@ class Entry:
 
     def field(self, modes: tuple[str, ...], values: Values) -> Field:
         """The entry at the sweep point that has these `values`."""
-        return Field(partial(self._evaluate, modes, values), set(modes).isdisjoint(self.term.names))
+        if set(modes).isdisjoint(self.term.names):
+            value = self._evaluate(modes, values, np.zeros(len(modes)))
+            return Field(partial(_everywhere, value), constant=True)
+        return Field(partial(self._evaluate, modes, values))
 
     def _evaluate(self, modes: tuple[str, ...], values: Values, x: FloatArray) -> Array:
         columns = np.ascontiguousarray(x.reshape(-1, len(modes)).T)
@@ -88,7 +95,7 @@ class Entry:
         values = {**values, **dict(zip(modes, columns, strict=True))}
 
         def refuse(mask: Array | bool, cause: str) -> None:
-            if np.any(mask):
+            if np.count_nonzero(mask):
                 where = _place(self.term, values, np.nonzero(mask)[0][0]) if np.ndim(mask) else ""
                 raise InputError(f"{self.label} {cause}{where}.")
 

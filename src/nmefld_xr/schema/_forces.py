@@ -47,4 +47,10 @@ KERNELS = {
     "truncation_error": Variable("x", "1", "estimated error of the hierarchy's truncation"),
 }
 
-VARIABLES = COORDINATES | SCALES | SURFACES | KERNELS
+#: Without a grid, the fit is judged at a few probes.
+ON_THE_FLY = {
+    "probe_error": Variable("", "1", "smallest tolerance that the fit meets at the probes"),
+    "node_spacing": Variable("mode", "L", "distance between the nodes"),
+}
+
+VARIABLES = COORDINATES | SCALES | SURFACES | KERNELS | ON_THE_FLY
