@@ -51,6 +51,7 @@ NOISE = {
 }
 
 FIT = {
+    "path_error": Variable("", "1", "relative error of the friction over a cycle"),
     "memory_decay_rate": Variable("x", "eV/hbar", "slowest decay rate of the memory"),
     "friction_error": Variable("x", "1", "error of the friction, relative to its peak"),
     "noise_error": Variable("x", "1", "error of the noise, relative to its peak"),
