@@ -105,5 +105,6 @@ class Bounds:
             for what, (low, high) in zip(("grid", "stops"), pairs, strict=True):
                 if (outside := values[(values < low) | (values > high)]).size:
                     raise InputError(
-                        f"{name} has {mode} = {outside[0]:g}, outside the {what} ({low:g}, {high:g})."
+                        f"{name} has {mode} = {outside[0]:g}, outside the {what} "
+                        f"from {low:g} to {high:g}."
                     )

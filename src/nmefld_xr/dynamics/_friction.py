@@ -92,10 +92,16 @@ class StateSpace(NoMemory):
     def size(self, count: int, modes: int) -> int:
         return count
 
+    @staticmethod
+    def used(values: Arrays) -> Array:
+        """Which states are driven, by the velocity or by another state."""
+        into, drift = values["memory_input"], values["memory_drift"]
+        coupled = np.any(drift != 0, axis=0) & ~np.eye(drift.shape[1], dtype=bool)
+        return np.any(into != 0, axis=(0, 2)) | coupled.any(axis=1)
+
     def prune(self, values: Arrays) -> Arrays:
         into, out, drift = (values[name] for name in self.variables)
-        coupled = np.any(drift != 0, axis=0) & ~np.eye(drift.shape[1], dtype=bool)
-        used = np.any(into != 0, axis=(0, 2)) | coupled.any(axis=1)
+        used = self.used(values)
         pruned = into[:, used], out[:, :, used], drift[:, used][:, :, used]
         return dict(zip(self.variables, pruned, strict=True))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmefld_xr._blocks import Point
-from nmefld_xr.dynamics._friction import FRICTION_SCHEMES
+from nmefld_xr.dynamics._friction import FRICTION_SCHEMES, StateSpace
 from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._scheme import Arrays, as_reals
 from nmefld_xr.dynamics._table import Columns, Lattice, Method, Table
@@ -102,12 +102,15 @@ def _values(point: Point) -> Arrays:
 def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> GridTable:
     """Build one sweep point's table. A mirrored grid is unfolded to a periodic one."""
     grid, mass, modes = point.grid, point["mode_mass"], len(point.grid)
-    values = method.prune(_values(point))
+    values, signs = _values(point), None
+    if method.friction == "states" and "memory_parity" in point:
+        signs = point["memory_parity"][StateSpace.used(values)]
+    values = method.prune(values)
     mirrored = np.array([boundary == "mirror" for boundary in boundaries])
     periodic = mirrored | [boundary == "periodic" for boundary in boundaries]
     splines = {}
     for name, array in values.items():
-        parity = parity_of("bare_force" if name == "force" else name, modes)
+        parity = parity_of("bare_force" if name == "force" else name, modes, signs)
         if name == "force" or np.any(array != array[:1]) or np.any(parity[mirrored] < 0):
             on_grid = np.broadcast_to(array, (len(values["force"]), *array.shape[1:]))
             shape = (*map(len, grid), *array.shape[1:])

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from nmefld_xr.dynamics._scheme import Arrays, Frame, Scheme, as_reals, decay_of, relax, times
-from nmefld_xr.dynamics._simd import Memory, Value, dot
+from nmefld_xr.dynamics._simd import Memory, dot
 from nmefld_xr.dynamics._streams import Streams
 from nmefld_xr.schema import Array, FloatArray
 
-#: Keeps an undriven process from decaying into subnormal numbers, which many processors are slow on.
+#: Keeps an undriven process from decaying into subnormal numbers, which slow many processors.
 _FLOOR = 1e-20
 
 

@@ -12,7 +12,7 @@ _ANGLES = (np.arange(512) + 0.5) * np.pi / 512
 
 
 class Well:
-    """The potential along one mode, sampled at `x`, around the minimum that is nearest to `near`."""
+    """The potential along one mode, sampled at `x`, around the minimum nearest to `near`."""
 
     def __init__(
         self, potential: Callable[[FloatArray], FloatArray], x: FloatArray, near: float, mass: float

@@ -34,21 +34,15 @@ _CHUNKS = {"trajectory": 256, "t": 2048}
 _MOST_SEGMENTS = 20_000
 
 
-def _grid_inputs(embedding: xr.Dataset, method: Method) -> list[str]:
+def _grid_inputs(embedding: xr.Dataset) -> list[str]:
     """Check a gridded embedding, and name the variables that its table is made from."""
     names = ["mode_mass", "potential", "bare_force", "adiabatic_force"]
-    names += [name for name in (*FRICTION, *NOISE) if name in embedding]
+    names += [name for name in (*FRICTION, *NOISE, "memory_parity") if name in embedding]
     layout = Layout.of(require(embedding, names, _EXPECTED))
     for mode, boundary in zip(layout.modes, layout.boundaries(embedding), strict=True):
         check_choice(f"boundary of {mode}", boundary, BOUNDARIES)
         if embedding.sizes[mode] < 2 or not np.all(np.diff(embedding[mode].values) > 0):
             raise InputError(f"The grid {mode} must increase, and have at least 2 points.")
-        symmetric = len(layout.modes) == 1 and embedding.attrs.get("embedding_method") != "path"
-        if boundary == "mirror" and method.friction == "states" and not symmetric:
-            raise InputError(
-                f"The memory of this embedding has no mirror image along {mode}. "
-                "Give the forces over a whole period, with a periodic boundary."
-            )
     return names
 
 
@@ -127,8 +121,8 @@ def propagate(
     -------
     xarray.Dataset
         ``position`` and ``momentum`` on (trajectory, t), which are NaN once a trajectory has ended.
-        ``status`` says how it did: 0 completed, 1 left a closed grid, 2 overflowed, 3 stopped below,
-        4 stopped above. ``final_time`` is then its first-passage time, and ``final_position``,
+        ``status`` says how: 0 completed, 1 left a closed grid, 2 overflowed, 3 stopped below, 4
+        stopped above. ``final_time`` is then its first-passage time, and ``final_position``,
         ``final_momentum`` and ``stop_mode`` describe the passage. Positions on a periodic or
         mirrored grid are not folded back. ``checkpoint`` lets `save` resume and extend the run.
 
@@ -163,7 +157,7 @@ def propagate(
     if gridded:
         build, inputs = (
             partial(grid_table, method, bounds.boundaries),
-            _grid_inputs(dataset, method),
+            _grid_inputs(dataset),
         )
     elif len(layout.modes) > MOST_MODES:
         raise InputError(f"on_the_fly serves at most {MOST_MODES} modes.")

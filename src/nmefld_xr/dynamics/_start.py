@@ -26,7 +26,7 @@ class Start:
     sampler: Sampler
     dataset: xr.Dataset
     description: str
-    #: For a beam, the times in which it crosses one cell at its fastest and the grid at its slowest.
+    #: For a beam, the shortest time to cross one cell and the longest to cross the grid.
     flight: tuple[float, float] | None = None
 
 
