@@ -81,7 +81,8 @@ class Lookup:
     """Splines on one grid, whose elements become the columns of one table."""
 
     def __init__(self, splines: Sequence[Spline]) -> None:
-        cells = [_cells(basis.t, basis.k) for basis in splines[0]._bases]
+        knots, _, degrees = splines[0].tck
+        cells = list(map(_cells, knots, degrees))
         modes, longest = len(cells), max(len(edges) for edges, _ in cells)
         self._edges = np.full((modes, longest), np.nan)  # no position passes the last edge
         self._basis = np.zeros((modes, longest, 4, 4))
@@ -92,7 +93,7 @@ class Lookup:
             self._basis[m, : len(series)] = series
             starts = np.linspace(edges[0], edges[-1], _HINTS, endpoint=False)
             self._hints[m] = np.searchsorted(edges, starts, side="right") - 1
-        parts = [spline._coefficients for spline in splines]
+        parts = [spline.tck[1] for spline in splines]
         table = np.concatenate([part.reshape(*part.shape[:modes], -1) for part in parts], axis=-1)
         table = np.moveaxis(table, -1, 0)
         table = np.pad(table, [(0, 0)] + [(0, max(4 - size, 0)) for size in table.shape[1:]])

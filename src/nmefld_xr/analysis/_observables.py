@@ -14,6 +14,7 @@ from nmefld_xr.schema import Array, FloatArray
 
 ENERGIES = ("excitation", "vibrational_energy", "kinetic_energy", "potential_energy")
 ELECTRONIC = ("current", "population")
+QUANTITIES = ("position", "momentum", "stochastic_force", *ENERGIES, *ELECTRONIC)
 
 #: Samples that are worked on at a time, so that the temporaries stay in the cache.
 _SLAB = 16384
@@ -87,15 +88,22 @@ class Observer:
         lowest = np.unravel_index(np.argmin(potential), potential.shape)
         return np.array([axis[i] for axis, i in zip(grid, lowest, strict=True)])
 
+    def folded(self, x: FloatArray) -> tuple[FloatArray, dict[int, FloatArray]]:
+        """Positions mapped back onto periodic and mirrored grids, and those modes' signs."""
+        x, signs = x.copy(), {}
+        for m, (axis, kind) in enumerate(zip(self.point.grid, self._boundaries, strict=True)):
+            if kind in ("periodic", "mirror"):
+                x[m], signs[m] = fold(x[m], axis[0], axis[-1], kind)
+        return x, signs
+
     def _tables(self, x: FloatArray, velocity: FloatArray) -> dict[str, FloatArray]:
         """The potential energies, and the electronic quantities with their corrections."""
         assert self._lookup is not None
-        x = x.copy()
-        for m, (axis, kind) in enumerate(zip(self.point.grid, self._boundaries, strict=True)):
+        x, signs = self.folded(x)
+        for m, sign in signs.items():
+            velocity[m] *= sign
+        for m, axis in enumerate(self.point.grid):
             low, high = axis[0], axis[-1]
-            if kind in ("periodic", "mirror"):
-                x[m], sign = fold(x[m], low, high, kind)
-                velocity[m] *= sign
             # A trajectory's last sample may lie half a step beyond the grid.
             margin = 0.05 * (high - low)
             if np.any(x[m] < low - margin) or np.any(x[m] > high + margin):
@@ -125,7 +133,7 @@ class Observer:
         return harmonic + (total - harmonic.sum(axis=0)) / len(x)
 
     def __call__(self, samples: Mapping[str, Array], names: Sequence[str]) -> list[FloatArray]:
-        """The quantities `names`. They and the `samples` have the shape (component, trajectory, t)."""
+        """The quantities `names`, which like the `samples` are on (component, trajectory, t)."""
         values = {name: np.array(block, dtype=float, order="C") for name, block in samples.items()}
         with np.errstate(invalid="ignore", over="ignore"):  # trajectories that overflowed
             if "momentum" in values and "mode_mass" in self.point:

@@ -45,9 +45,10 @@ def contrasts(t: FloatArray, edges: Array) -> FloatArray:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The first bin to average over, and which modes' energies drift from there on."""
+    """The first bin to average over, the first to test for drift, and the modes that drift."""
 
     start: int
+    tested: int
     drifting: Array
 
 
@@ -57,25 +58,27 @@ def _threshold(trajectories: int, tests: int) -> float:
 
 
 def _arrival(excess: FloatArray, error: FloatArray, threshold: float) -> int:
-    """The first bin, after all that are clearly off, within one error of the end or beyond it."""
+    """The first bin, after all that are clearly off, within two errors of the end or beyond it."""
     off = np.flatnonzero(np.abs(excess) > threshold * error)
     last = off[-1] if len(off) else 0
-    arrived = np.flatnonzero((excess * np.sign(excess[last]) <= error)[last:])
+    arrived = np.flatnonzero((excess * np.sign(excess[last]) <= 2 * error)[last:])
     return int(last + arrived[0]) if len(arrived) else len(excess)
 
 
 def judge(mean: FloatArray, error: FloatArray, trajectories: int) -> Verdict:
     """Choose t_ss from the `contrasts` of the energy, which have the shape (mode, kind, start).
 
-    A transient A e^{−t/τ} sinks into the noise σ of a bin while it still biases the average. At
-    twice that time only σ²/A of it is left, so that is where the average starts.
+    A transient sinks into the noise of one bin while it still biases the average, so the average
+    starts three times as late. The test for drift starts at t_ss/2: the last part of a transient
+    biases the average by several errors before its own slope is significant.
     """
     modes, _, starts = mean.shape
     if trajectories < 2:
-        return Verdict(starts - 1, np.ones(modes, dtype=bool))
+        return Verdict(starts - 1, (starts - 1) // 2, np.ones(modes, dtype=bool))
     error = error + _ROUNDING * np.abs(mean[:, :1, -1:])
     clear = _threshold(trajectories, modes * starts)
     arrival = max(_arrival(mean[m, 2, :-1], error[m, 2, :-1], clear) for m in range(modes))
-    start = min(2 * (arrival + 1), starts - 1)
-    limit = _threshold(trajectories, modes) * error[:, 1, start]
-    return Verdict(start, np.abs(mean[:, 1, start]) > limit)
+    start = min(3 * (arrival + 1), starts - 1)
+    tested = (start + 1) // 2
+    limit = _threshold(trajectories, modes) * error[:, 1, tested]
+    return Verdict(start, tested, np.abs(mean[:, 1, tested]) > limit)

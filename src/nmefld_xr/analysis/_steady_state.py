@@ -42,7 +42,7 @@ def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> _Sums:
 
 
 def _moments(modes: int, weights: FloatArray, sums: _Sums) -> Moments:
-    """Moments (column, kind, start) of the contrasts. The total energies become the first columns."""
+    """Moments (column, kind, start) of the contrasts, with the total energies put first."""
     whole = np.isfinite(sums.values).all(axis=(0, 2))
     values = np.where(whole[:, None], sums.values, 0.0)
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
@@ -62,7 +62,7 @@ def _finish(
         columns = np.split(values[:, 0, verdict.start], np.cumsum(list(widths.values()))[:-1])
         results |= {name + suffix: part for name, part in zip(widths, columns, strict=True)}
         results[f"excitation{suffix}"] = columns[0] * per_quantum(observer.point["mode_frequency"])
-        results[f"energy_drift{suffix}"] = values[:modes, 1, verdict.start]
+        results[f"energy_drift{suffix}"] = values[:modes, 1, verdict.tested]
     where = observer.point.where
     if total.count == 1:
         warn(f"One trajectory{where} gives neither an error bar nor a test of stationarity.")
@@ -71,7 +71,7 @@ def _finish(
         warn(
             f"The energy still drifts{where}: it changes by "
             f"{100 * max(change[verdict.drifting], key=abs):+.3g}% of its mean after "
-            f"t = {times[verdict.start]:.3g}. Use a longer duration."
+            f"t = {times[verdict.tested]:.3g}. Use a longer duration."
         )
     return results
 
@@ -81,8 +81,9 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
 
     The excitation is N_vib = ⟨p²/2m + U(x) − U_min⟩ / Ω with the bare potential U, so it includes
     the zero-point ½. Each trajectory is averaged over t ≥ t_ss, and every error is the standard
-    error of those independent averages. t_ss is twice the time that the mean energy takes to come
-    within noise of its final value, and at most half of the run.
+    error of those independent averages. t_ss is three times what the mean energy takes to come
+    within noise of its final value, and at most half of the run. The ensemble is stationary if a
+    straight line through the energy from t_ss/2 on has no significant slope.
 
     Parameters
     ----------

@@ -21,7 +21,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from nmefld_xr._blocks import Point, box, point_objects, single_threaded
 from nmefld_xr.analysis._census import COUNTS, Census
-from nmefld_xr.analysis._observables import ELECTRONIC, ENERGIES, Observer
+from nmefld_xr.analysis._observables import ELECTRONIC, ENERGIES, Observer, pieces
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout, require
 from nmefld_xr.units import to_internal
@@ -49,6 +49,11 @@ class Block:
         """The quantities `names` of a part of the block, each as (component, trajectory, t)."""
         part = {name: values[:, trajectories, times] for name, values in self.samples.items()}
         return self.observer(part, names)
+
+    def whole(self, name: str) -> FloatArray:
+        """One quantity over the whole block."""
+        slabs = [self.observe([name], rows)[0] for rows in pieces(*self.shape)]
+        return np.concatenate(slabs, axis=1)
 
 
 def _summarise(
@@ -243,17 +248,40 @@ class Stream:
         self,
         kernel: Callable[[Block], Any],
         moments: Callable[[Any], Any],
-        finish: Callable[[Any, Observer], dict[str, Any]],
+        finish: Callable[[Any, Any], dict[str, Any]],
         *,
         fan_in: int = 16,
+        context: da.Array | None = None,
     ) -> da.Array:
         """Statistics over time of the trajectories that last to the end.
 
         The kernel's summaries are added over time. `moments` reduces each such sum over its whole
-        trajectories, and `finish` turns the total of those into named arrays.
+        trajectories, and `finish` turns the total of those into named arrays. It is also given the
+        sweep point's `context`, which by default is its `Observer`.
         """
         total = add_up(apply(moments, add_up(self.blocks(kernel), -1, fan_in)), -1)
-        return apply(partial(_conclude, finish, self.t[-1]), total, self.observers, self.census())
+        context = self.observers if context is None else context
+        return apply(partial(_conclude, finish, self.t[-1]), total, context, self.census())
+
+    def interval(self) -> float:
+        """The time between samples, which must be even."""
+        steps = np.diff(self.t)
+        if np.ptp(steps) > 1e-6 * steps[0]:
+            raise InputError("Correlations need samples that are evenly spaced in t.")
+        return float(steps.mean())
+
+    def lags(self, max_lag: object, default: int) -> FloatArray:
+        """The lags from 0 to the time `max_lag`, or else over a `default` number of intervals."""
+        interval, steps = self.interval(), default
+        if max_lag is not None:
+            time, span = to_internal(max_lag, "time", name="max_lag"), self.t[-1] - self.t[0]
+            if np.ndim(time) != 0 or not interval * (1 - 1e-9) <= time <= span * (1 + 1e-9):
+                raise InputError(
+                    f"max_lag must be one time between the interval, {interval:g}, and the "
+                    f"{span:g} that the samples span, not {max_lag!r}."
+                )
+            steps = int(time / interval + 1e-6)
+        return interval * np.arange(steps + 1)
 
     def components(self, quantity: str) -> tuple[str, ...]:
         """The dimension over modes, leads or sites that `quantity` has, if it has one."""
@@ -307,19 +335,27 @@ class Stream:
 
 
 def _conclude(
-    finish: Callable[[Any, Observer], dict[str, Any]],
+    finish: Callable[[Any, Any], dict[str, Any]],
     end: float,
     total: Any,
-    observer: Observer,
+    context: Any,
     census: Census,
 ) -> dict[str, Any]:
     running = int(total.count)
     census.check(running, end)
     census.report(f"The averages are over the {running} that lasted, and may be biased.")
-    results = finish(total, observer) | census.counts | {"n_running": running}
+    results = finish(total, context) | census.counts | {"n_running": running}
     if "stationary" in results:
         results["stationary"] &= census.lost == 0
     return results
+
+
+def describe(result: xr.Dataset, name: str, long_name: str, units: str) -> None:
+    """Label a statistic and its error, whose unit depends on the quantity that was chosen."""
+    result[name].attrs.update(long_name=long_name, units=units)
+    result[f"{name}_error"].attrs.update(
+        long_name=f"standard error of the {long_name}", units=units
+    )
 
 
 def with_errors(outputs: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:

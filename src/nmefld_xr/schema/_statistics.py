@@ -20,7 +20,7 @@ MEANS = {
     "vibrational_energy": Variable("mode", "eV", "vibrational energy"),
     "kinetic_energy": Variable("mode", "eV", "kinetic energy"),
     "potential_energy": Variable("mode", "eV", "potential energy"),
-    "energy_drift": Variable("mode", "eV", "change of the energy over the averaging time"),
+    "energy_drift": Variable("mode", "eV", "change of the energy after t_ss/2"),
     "sampled_correlation": Variable("lag mode mode_other", "eV**2/L**2", "sampled ⟨f(t) f(0)⟩"),
     "current_noise": Variable("omega lead", "e**2*eV/hbar", "vibrational current noise"),
     "zero_frequency_noise": Variable("lead", "e**2*eV/hbar", "vibrational current noise at ω = 0"),
