@@ -6,6 +6,7 @@ scheduler in batches, so that the scheduler's memory does not grow with the run.
 """
 
 import math
+import socket
 import sys
 import uuid
 from collections import defaultdict
@@ -25,9 +26,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 
+from nmefld_xr.errors import StoreError
 from nmefld_xr.io._array import Index, StoredArray
 from nmefld_xr.io._folder import Folder
 from nmefld_xr.io._matching import is_final
+from nmefld_xr.io._store import DRAFT
 from nmefld_xr.schema import Array
 
 Key = Any
@@ -137,6 +140,17 @@ class _Tracer:
         return nodes, used
 
 
+def _write(array: StoredArray, folder: Folder, index: Index, block: Any) -> None:
+    # A worker would otherwise fill a folder of the same name on a disk of its own.
+    group = folder.root.rpartition("/")[0]
+    if not folder.fs.async_impl and not folder.fs.exists(f"{group}/{DRAFT}"):
+        raise StoreError(
+            f"A worker on {socket.gethostname()} cannot see {folder.name}. The store must be on a "
+            "file system that all workers share."
+        )
+    array.write(folder, index, block)
+
+
 @dataclass(frozen=True)
 class _Bundle:
     """Tasks that run as one and write their chunks, so that samples never leave their worker."""
@@ -186,7 +200,7 @@ def _bundle(
         inputs = list({*keys, *(each for _, node in steps for each in node.dependencies)} - inside)
         outputs = [k for k, _ in steps if k in kept or not inside.issuperset(dependents[k])]
         written = [(key, *chunk) for key in keys for chunk in chunks.get(key, ())]
-        writes = [(key, partial(t.array.write, t.folder, index)) for key, t, index in written]
+        writes = [(key, partial(_write, t.array, t.folder, index)) for key, t, index in written]
         name = (f"write-{token}", number)
         bundle = _Bundle(inputs, steps, writes, outputs)  # type: ignore[arg-type]
         for key in inside:

@@ -1,0 +1,50 @@
+"""Where a command's work runs: on threads, on processes of its own, or on a given scheduler."""
+
+import contextlib
+import logging
+import tempfile
+from collections.abc import Callable, Iterator
+
+from nmefld_xr.errors import InputError, check_count
+
+#: Seconds to wait for a scheduler to answer.
+_PATIENCE = 4
+
+
+@contextlib.contextmanager
+def cluster(
+    workers: int | None, scheduler: str | None, note: Callable[[str], None]
+) -> Iterator[None]:
+    """Make a client the active one, if `workers` or a `scheduler` is given."""
+    if workers is None and scheduler is None:
+        yield
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give either --workers or --scheduler, not both.")
+    from distributed import Client, LocalCluster
+
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            local = LocalCluster(
+                n_workers=check_count("--workers", workers),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                # The scheduler serves HTTP even without its dashboard, by default to everyone.
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="nmefld-")),
+                silence_logs=logging.ERROR,
+            )
+            stack.enter_context(Client(stack.enter_context(local)))
+        else:
+            try:
+                client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"Cannot reach the --scheduler {scheduler}: {error}. Is `dask scheduler` "
+                    "running there?"
+                ) from None
+            if not client.nthreads():
+                note(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
+                client.wait_for_workers(1)
+        yield

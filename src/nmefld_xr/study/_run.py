@@ -1,0 +1,181 @@
+"""Run a study into a store, or resume or extend it there.
+
+Each stage reads the one before it from the store. What the study leaves out is read from the store
+too, once a run has chosen it, so a run that was killed goes on exactly as it would have.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import nmefld_xr as nx
+from nmefld_xr.analysis._balance import survey
+from nmefld_xr.errors import InputError, warn
+from nmefld_xr.io._folder import Folder
+from nmefld_xr.io._load import NETCDF, read_group
+from nmefld_xr.io._plan import Plan, refusal
+from nmefld_xr.io._store import Store
+from nmefld_xr.schema import FloatArray
+from nmefld_xr.study import _choices, _terminal
+from nmefld_xr.study._file import METHODS, read_study
+from nmefld_xr.study._stages import Stages
+
+STEADY = "steady_state"
+
+
+class Run:
+    """One study and its locked store."""
+
+    def __init__(self, stages: Stages, text: str, store: Store) -> None:
+        self._stages, self._text, self._store = stages, text, store
+        self._methods = stages.study.dynamics.methods
+
+    def _kept_grids(self) -> dict[str, FloatArray]:
+        if "forces" not in self._store.groups:
+            return {}
+        stored = self._store.group("forces").labels
+        return {dim: stored[dim] for dim in self._stages.free_grids if dim in stored}
+
+    def _kept_times(self, method: str) -> dict[str, Any]:
+        if f"{method}/ensemble" not in self._store.groups:
+            return {}
+        stored = self._store.group(f"{method}/ensemble")
+        times = {name: stored.attrs[f"ensemble_{name}"] for name in ("dt", "interval")}
+        return times | {"duration": float(stored.labels["t"][-1])}
+
+    def _lazy(self, fresh: bool) -> Iterator[tuple[str, xr.Dataset]]:
+        """Every stage, straight from the study."""
+        forces = self._stages.forces({} if fresh else self._kept_grids())
+        yield "forces", forces
+        for method in self._methods:
+            embedding = self._stages.embedding(method, forces)
+            yield f"{method}/embedding", embedding
+            ensemble = self._stages.ensemble(embedding, {} if fresh else self._kept_times(method))
+            nx.steady_state(ensemble.isel(trajectory=slice(1)))  # refuses a run that is too short
+            yield f"{method}/ensemble", ensemble
+
+    def check(self, overwrite: bool) -> bool:
+        """Refuse bad settings, changed physics and a disk too small. Says if anything is to do."""
+        store = self._store
+        if not overwrite:
+            if store.groups and "nmefld_study" not in store.attrs():
+                raise refusal(store.folder.name, ["it was not made from a study file"])
+            stored = [each for each in METHODS if f"{each}/ensemble" in store.groups]
+            if set(stored) - set(self._methods):
+                raise refusal(
+                    store.folder.name, [f"methods was {stored} and is now {self._methods}"]
+                )
+        needed, done = 0.0, store.finished(STEADY) and not overwrite
+        for path, dataset in self._lazy(overwrite):
+            plan = Plan(store, path, dataset, fresh=overwrite, trusted=True)
+            # A duration that the energy balance has yet to choose may turn out shorter.
+            settled = self._stages.study.dynamics.duration or path in store.groups
+            needed += plan.missing_bytes * (1 if settled or "ensemble" not in path else 0.25)
+            done &= plan.done
+        store.folder.check_space(needed - (sum(map(store.size, store.groups)) if overwrite else 0))
+        return not done or list(store.group(STEADY).labels["method"]) != self._methods
+
+    def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
+        """Store what is missing, and read the whole back."""
+        plan = Plan(self._store, path, dataset, trusted=True)
+        self._store.folder.check_space(plan.missing_bytes)
+        if plan.missing_bytes:
+            with _terminal.bar(
+                path, plan.total_bytes, plan.total_bytes - plan.missing_bytes
+            ) as bar:
+                plan.run(bar)
+        else:
+            plan.run()
+        return read_group(self._store, path)
+
+    def _embeddings(self) -> dict[str, tuple[xr.Dataset, xr.Dataset | None]]:
+        """Each method's embedding and energy balance, on a grid that holds all their orbits."""
+        store, stages, grids = self._store, self._stages, self._kept_grids()
+        while True:
+            forces, found = self._write("forces", stages.forces(grids)), {}
+            for method in self._methods:
+                embedding = self._write(f"{method}/embedding", stages.embedding(method, forces))
+                balance = survey(embedding)
+                if balance is not None:
+                    balance = self._write(f"{method}/balance", balance).compute()
+                found[method] = embedding, balance
+            if not stages.can_widen() or any(path.endswith("ensemble") for path in store.groups):
+                return found
+            x, default = forces["x"].values, stages.default_forces["x"].values
+            options = [
+                _choices.wider_grid(b, x, default) for _, b in found.values() if b is not None
+            ]
+            wider = max((each for each in options if each is not None), key=len, default=None)
+            if wider is None:
+                return found
+            _terminal.note(f"The energy balance asks for x from {wider[0]:g} to {wider[-1]:g}.")
+            grids["x"] = wider
+            for path in sorted(store.groups, key=lambda path: path == "forces"):
+                if path == "forces" or path.partition("/")[0] in METHODS:
+                    store.delete(path)
+
+    def _warn_of_kept_grids(self) -> None:
+        for dim, kept in self._kept_grids().items():
+            default = self._stages.default_forces[dim].values
+            finer = dim not in ("omega", "t") and not np.isin(default, kept).all()
+            if finer or len(default) > len(kept) or default[-1] > kept[-1]:
+                warn(
+                    f"The store's {dim} grid ({_terminal.label(kept)}) is kept. A new run of this "
+                    f"sweep would take {_terminal.label(default)}, and may be more accurate."
+                )
+
+    def compute(self, overwrite: bool) -> None:
+        store, stages = self._store, self._stages
+        if overwrite:
+            store.clear()
+        # Statistics of less than the whole study must not outlast this point.
+        if STEADY in store.groups:
+            store.delete(STEADY)
+        store.annotate({"nmefld_study": self._text})
+        self._warn_of_kept_grids()
+        ensembles = {}
+        for method, (embedding, balance) in self._embeddings().items():
+            chosen = self._kept_times(method)
+            if not chosen and balance is not None and stages.study.dynamics.stop is None:
+                chosen["duration"] = _choices.duration(balance, embedding["relaxation_time"])
+            ensembles[method] = stages.ensemble(embedding, chosen)
+        plans = (Plan(store, f"{m}/ensemble", each, trusted=True) for m, each in ensembles.items())
+        store.folder.check_space(sum(plan.missing_bytes for plan in plans))
+        statistics = []
+        for method, ensemble in ensembles.items():
+            _terminal.note(
+                f"{method}: {ensemble.sizes['trajectory']} trajectories a sweep point, to t = "
+                f"{ensemble['t'].values[-1]:.6g} ħ/eV in steps of {ensemble.attrs['ensemble_dt']:.4g}"
+            )
+            statistics.append(nx.steady_state(self._write(f"{method}/ensemble", ensemble)))
+        steady = xr.concat(statistics, "method", coords="minimal", combine_attrs="drop_conflicts")
+        steady.attrs = {
+            key: value
+            for key, value in steady.attrs.items()
+            if all(key in each.attrs for each in statistics)
+        }
+        labels = ("method", self._methods, {"units": "1", "long_name": "method"})
+        self._write(STEADY, steady.assign_coords(method=labels))
+
+    def report(self) -> xr.Dataset:
+        """Warn of what the energy balance has found, and return the steady states."""
+        for method in self._methods:
+            if f"{method}/balance" in self._store.groups and not self._stages.study.dynamics.stop:
+                balance = read_group(self._store, f"{method}/balance").compute()
+                _choices.warn_of_balance(method, balance, self._kept_times(method)["duration"])
+        return read_group(self._store, STEADY).compute()
+
+
+def load_study(path: Path, out: str) -> tuple[Stages, str, Folder]:
+    """Read a study, and check its model and the kind of store that it is to fill."""
+    study, text = read_study(path)
+    folder = Folder.at(out)
+    if folder.root.lower().endswith((*NETCDF, ".zip", ".csv", ".toml")):
+        raise InputError(
+            f"--out must name a zarr folder, such as results.zarr, not {out}. `nmefld export` "
+            "turns that into netCDF or CSV."
+        )
+    return Stages(study, path.parent), text, folder

@@ -1,0 +1,111 @@
+"""A study's stages as lazy datasets. Building them checks every setting, and computes nothing."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import nmefld_xr as nx
+from nmefld_xr.errors import InputError
+from nmefld_xr.io._names import split_heading
+from nmefld_xr.io._table import parse_table
+from nmefld_xr.io._text import read_text
+from nmefld_xr.models._spec import model_from_table
+from nmefld_xr.schema import SCALES, FloatArray, Layout
+from nmefld_xr.study._file import Initial, Study, grid
+
+_KINDS = {"x": "length", "omega": "energy", "t": "time"}
+
+
+def _columns(path: Path, modes: Sequence[str]) -> list[tuple[str, str | None, FloatArray]]:
+    table = parse_table(str(path), read_text(path), names=modes)
+    pairs = zip(table.headings, table.values.T, strict=True)
+    return [(*split_heading(heading), values) for heading, values in pairs]
+
+
+def _initial(table: Initial) -> Any:
+    given = table.given()
+    if given.keys() <= {"position", "momentum"}:
+        return given
+    if "momentum" in given or not {"position", "energy"} <= given.keys():
+        raise InputError(
+            "dynamics.initial needs a position and a momentum, or for a beam a position and an "
+            "energy."
+        )
+    return nx.Beam(**given)
+
+
+class Stages:
+    """The stages of `study`, whose files are relative to `folder`."""
+
+    def __init__(self, study: Study, folder: Path) -> None:
+        self.study, self._folder = study, folder
+        table = study.model
+        self.model = None if table is None else model_from_table(table, folder, _columns)
+        unit = "angstrom" if self.model is None else self.model._length_unit
+        self._options = study.forces.given()
+        for name in _KINDS.keys() & self._options.keys():
+            self._options[name] = grid(self._options[name], _KINDS[name], f"forces.{name}", unit)
+
+    def _path(self, name: str | list[str]) -> Any:
+        if isinstance(name, list):
+            return [self._path(each) for each in name]
+        return self._folder / Path(name).expanduser()
+
+    @cached_property
+    def default_forces(self) -> xr.Dataset:
+        """The forces on the grids that the study gives, and on the default ones otherwise."""
+        options = dict(self._options)
+        if self.model is not None:
+            return nx.electronic_forces(self.model, **options)
+        for name in {"friction", "potential", "noise"} & options.keys():
+            word = name == "noise" and options[name].lower() in ("quantum", "classical")
+            options[name] = options[name].lower() if word else self._path(options[name])
+        return nx.read_forces(**options)
+
+    @property
+    def free_grids(self) -> list[str]:
+        """The dimensions whose grids the study leaves to the program."""
+        if self.model is None:
+            return []
+        x = self._options.get("x", {})
+        given = {*self._options.keys() - {"x"}, *(x if isinstance(x, Mapping) else ["x"])}
+        return [dim for dim in (*self.model.modes, "omega", "t") if dim not in given]
+
+    def forces(self, grids: Mapping[str, FloatArray]) -> xr.Dataset:
+        """The forces with `grids` in place of default ones."""
+        default = self.default_forces
+        if self.model is None or all(np.array_equal(grids[dim], default[dim]) for dim in grids):
+            return default
+        axes = {dim: default[dim].values for dim in (*self.model.modes, "omega", "t")} | dict(grids)
+        x = {mode: axes.pop(mode) for mode in self.model.modes}
+        forces = nx.electronic_forces(self.model, **self._options | axes | {"x": x})
+        # The scales must not change with the grid, since stored sweep points have them too.
+        return forces.assign({name: default[name].variable for name in SCALES})
+
+    def embedding(self, method: str, forces: xr.Dataset) -> xr.Dataset:
+        if method == "markovian":
+            return nx.markovian(forces, **self.study.markovian.given())
+        if method == "path" and self.model is not None:
+            return nx.path_memory(self.model, forces=forces, **self.study.path.given())
+        return nx.decompose(forces, **self.study.decomposition.given())
+
+    def ensemble(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
+        """The ensemble, with `chosen` values for what the study leaves out."""
+        dynamics = self.study.dynamics
+        options = {"trajectories": dynamics.trajectories, **chosen, **dynamics.given()}
+        options.pop("methods", None)
+        if isinstance(dynamics.initial, Initial):
+            options["initial"] = _initial(dynamics.initial)
+        if dynamics.chunks is not None:
+            options["chunks"] = dynamics.chunks.given()
+        return nx.propagate(embedding, **options)
+
+    def can_widen(self) -> bool:
+        """Whether the range of x is the program's to choose."""
+        forces = self.default_forces
+        closed = Layout.of(forces).boundaries(forces) == ("closed",)
+        return "x" in self.free_grids and closed and not (self.model and self.model._limits[0])

@@ -1,0 +1,111 @@
+"""Progress bars and the table of results."""
+
+import contextlib
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from nmefld_xr.schema import Layout
+
+
+def show(*things: Any) -> None:
+    """Print text as it is, whatever brackets it holds, and tables without cutting a number."""
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    for thing in things:
+        if isinstance(thing, Table):
+            console.width = 10**4
+        console.print(thing)
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def table(*headers: str, left: int = 1) -> Table:
+    """An empty table whose first `left` columns hold text."""
+    result = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, header in enumerate(headers):
+        result.add_column(header, justify="left" if index < left else "right", no_wrap=True)
+    return result
+
+
+@contextlib.contextmanager
+def bar(name: str, total: int, done: int) -> Iterator[Callable[[int], None]]:
+    """A progress bar over bytes. In a log file it leaves one line, when it ends."""
+    columns = (
+        progress.TextColumn("{task.description:<24}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.TaskProgressColumn(),
+        progress.TotalFileSizeColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as shown:
+        task = shown.add_task(name, total=total, completed=done)
+        yield lambda size: shown.advance(task, size)
+
+
+def with_error(value: float, error: float) -> str:
+    """The value, rounded at its error's second digit."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.4g}"
+    last = math.floor(math.log10(error)) - 1
+    power = math.floor(math.log10(max(abs(value), error)))
+    if -3 <= power < 6 and last >= -6:
+        digits = max(0, -last)
+        return f"{value:.{digits}f} ± {error:.{digits}f}"
+    digits, scale = min(power - last, 6), 10.0**power
+    return f"({value / scale:.{digits}f} ± {error / scale:.{digits}f})e{power}"
+
+
+def points(dataset: xr.Dataset) -> Iterator[tuple[dict[str, str], xr.Dataset]]:
+    """Each sweep point's labels and data. Methods vary fastest, to be compared."""
+    dims = sorted(Layout.of(dataset).sweep, key=lambda dim: dim == "method")
+    for index in itertools.product(*(range(dataset.sizes[dim]) for dim in dims)):
+        point = dataset.isel(dict(zip(dims, index, strict=True)))
+        yield {dim: label(point[dim].values) for dim in dims}, point
+
+
+def label(values: Any) -> str:
+    values = np.ravel(values).tolist()
+    words = [f"{value:.6g}" if isinstance(value, float) else str(value) for value in values]
+    if len(words) > 12:
+        return f"{len(words)} values from {words[0]} to {words[-1]}"
+    return ", ".join(words)
+
+
+def _heading(name: str, variable: xr.DataArray) -> str:
+    unit = variable.attrs.get("units", "1")
+    return name if unit == "1" else f"{name} [{unit}]"
+
+
+def results(steady: xr.Dataset) -> Table:
+    """One row for each sweep point and method."""
+    rows, modes = [], Layout.of(steady).modes
+    for labels, point in points(steady.compute()):
+        row = {_heading(dim, point[dim]): text for dim, text in labels.items()}
+        pairs = zip(
+            point["excitation"].values.flat, point["excitation_error"].values.flat, strict=True
+        )
+        for mode, pair in zip(modes, pairs, strict=True):
+            row["N_vib" if len(modes) == 1 else f"N_vib ({mode})"] = with_error(*pair)
+        if "current" in point and point.sizes["lead"] > 1:
+            first = point.isel(lead=0)
+            heading = _heading("current", first["current"])
+            row[heading] = with_error(first["current"].item(), first["current_error"].item())
+        row["stationary"] = "yes" if point["stationary"] else "NO"
+        for name in ("n_left_grid", "n_overflowed", "n_stopped"):
+            if steady[name].any():
+                row[name[2:].replace("_", " ")] = str(point[name].item())
+        rows.append(row)
+    result = table(*rows[0], left=0)
+    for row in rows:
+        result.add_row(*row.values())
+    return result
