@@ -18,8 +18,8 @@ from nmefld_xr.embedding._interpolate import Spline, parity_of
 from nmefld_xr.embedding._path_orbit import Cycle
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models._model import Model
-from nmefld_xr.schema import FRICTION, NOISE, Array, FloatArray, Layout, require
-from nmefld_xr.schema._balance import VARIABLES
+from nmefld_xr.schema import FRICTION, NOISE, VARIABLES, Array, FloatArray, Layout, require
+from nmefld_xr.schema._balance import VARIABLES as BALANCE
 from nmefld_xr.units import to_internal
 
 _NODES = np.linspace(0, 1, 41) ** 1.5
@@ -28,7 +28,7 @@ _STEPS = 512
 _MAX_DAMPING, _MAX_SHIFT = 0.1, 0.1
 
 _WELL = ("mode_mass", "mode_frequency", "equilibrium_position", "bare_force", "adiabatic_force")
-_OUTPUTS = (*(name for name in VARIABLES if name != "amplitude"), "excitation", "relaxation_time")
+_OUTPUTS = (*(name for name in BALANCE if name != "amplitude"), "excitation", "relaxation_time")
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,9 @@ class _Well:
         values = self.point[name]
         if name == "filter_rate":
             return np.broadcast_to(values, x.shape + values.shape)
-        spline = Spline(values, self.point.grid, [self.boundary], parity_of(name, 1))
-        dims = (FRICTION | NOISE)[name].dims.split() if name not in _WELL else ["x", "mode"]
+        parity = parity_of(name, 1, self.point.arrays.get("memory_parity"))
+        spline = Spline(values, self.point.grid, [self.boundary], parity)
+        dims = VARIABLES[name].dims.split()
         hidden = [axis - len(dims) for axis, dim in enumerate(dims) if dim.startswith("mode")]
         return spline(x[..., None]).squeeze(tuple(hidden))
 
@@ -220,7 +221,8 @@ def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr
     else:
         expected = "a model or an embedding"
         dataset = require(system, _WELL, expected)
-        source, schemes = _from_embedding, [name for name in FRICTION | NOISE if name in dataset]
+        source = _from_embedding
+        schemes = [name for name in (*FRICTION, *NOISE, "memory_parity") if name in dataset]
         if not (FRICTION.keys() & schemes and NOISE.keys() & schemes):
             raise InputError(
                 f"Expected {expected}, but the dataset has no friction and noise scheme. "

@@ -55,29 +55,27 @@ class Cycle:
         u[1:] += decay * u[0]
         return (u[1:] + u[:-1]) / 2
 
-    def states(self, drift: FloatArray, drive: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The periodic solution of u̇ = drift · u + drive v, and the growth of u over a period.
+    def friction(self, drift: FloatArray, drive: FloatArray, output: FloatArray) -> FloatArray:
+        """⟨v output · u⟩ / ⟨v²⟩ on each orbit, where u̇ = drift · u + drive v.
 
-        The solution is reached only on orbits where that growth factor is below 1.
+        It is NaN where u grows without bound instead of becoming periodic.
         """
         unit = np.eye(drift.shape[-1])
         damping = np.linalg.inv(unit - self._half_step * drift)
         kept = self.whole(2 * damping - unit)
         gain = self.whole(2 * self._half_step * damping @ drive[..., None])
         gain *= self.velocity[:, None, None, None]
+        # The map over one period: u ↦ transfer · (u, 1).
         transfer = np.concatenate([kept[0], gain[0]], axis=-1)
-        for step in range(1, self.steps):
-            transfer = kept[step] @ transfer
-            transfer[..., -1:] += gain[step]
-        u = np.empty((self.steps + 1, *gain.shape[1:]))
-        u[0] = np.linalg.solve(unit - transfer[..., :-1], transfer[..., -1:])
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(1, self.steps):
+                transfer = kept[step] @ transfer
+                transfer[..., -1:] += gain[step]
+        bounded = np.isfinite(transfer).all(axis=(1, 2))
+        bounded[bounded] = np.abs(np.linalg.eigvals(transfer[bounded, :, :-1])).max(axis=1) < 1
+        u = np.full((self.steps + 1, *gain.shape[1:]), np.nan)
+        u[0, bounded] = np.linalg.solve(unit - transfer[bounded, :, :-1], transfer[bounded, :, -1:])
         for step in range(self.steps):
             u[step + 1] = kept[step] @ u[step] + gain[step]
-        growth = np.abs(np.linalg.eigvals(transfer[..., :-1])).max(axis=-1)
-        return (u[1:] + u[:-1])[..., 0] / 2, growth
-
-    def friction(self, drift: FloatArray, drive: FloatArray, output: FloatArray) -> FloatArray:
-        """⟨v output · u⟩ / ⟨v²⟩ on each orbit, or NaN where the memory grows without bound."""
-        u, growth = self.states(drift, drive)
-        power = self.velocity @ np.sum(self.whole(output) * u, axis=-1) / self.steps
-        return np.where(growth < 1, power, np.nan)
+        force = np.sum(self.whole(output) * (u[1:] + u[:-1])[..., 0], axis=-1) / 2
+        return self.velocity @ force / self.steps
