@@ -110,7 +110,7 @@ def autocorrelation(
     --------
     >>> import nmefld_xr as nx
     >>> white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=0.0)))
-    >>> ensemble = nx.propagate(white, trajectories=64, duration=2e4, interval=20, initial="thermal")
+    >>> ensemble = nx.propagate(white, 64, duration=2e4, interval=20, initial="thermal")
     >>> result = nx.autocorrelation(ensemble, start=0, max_lag=200).autocorrelation
     >>> float(result.idxmin())  # half a period, π/Ω
     100.0
@@ -153,7 +153,7 @@ def power_spectrum(
     --------
     >>> import nmefld_xr as nx
     >>> white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=0.0)))
-    >>> ensemble = nx.propagate(white, trajectories=64, duration=2e4, interval=20, initial="thermal")
+    >>> ensemble = nx.propagate(white, 64, duration=2e4, interval=20, initial="thermal")
     >>> round(float(nx.power_spectrum(ensemble, start=0).power_spectrum.idxmax()), 2)
     0.03
     """

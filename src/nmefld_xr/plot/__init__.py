@@ -1,0 +1,18 @@
+"""Figures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them.
+
+A dimension that is not on the horizontal axis gives one curve for each of its values, so choose
+what to show with ``.sel`` first. Lazy data is computed, and only as far as the figure needs it.
+"""
+
+from nmefld_xr.plot._forces import kernels, markovian_forces, poles, spectra
+from nmefld_xr.plot._statistics import energies, force_correlation, steady_state
+
+__all__ = [
+    "energies",
+    "force_correlation",
+    "kernels",
+    "markovian_forces",
+    "poles",
+    "spectra",
+    "steady_state",
+]
