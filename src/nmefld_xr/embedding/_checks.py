@@ -1,16 +1,36 @@
 """What every embedding asks of the forces that it is built from."""
 
+import numbers
 from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
 from nmefld_xr._blocks import Point, map_points
-from nmefld_xr.errors import InputError
+from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import MODE_DIMS, Array, Layout, require
 
 #: A level of the noise this far below zero, relative to the peak, is rounding or quadrature error.
 _ROUNDING = 1e-4
+#: The default error of a fit, relative to the peak. Half of it is allowed at the vibrations.
+TOLERANCE = 0.02
+_MOST_POLES = 128
+
+
+def check_tolerance(tolerance: float | None) -> float:
+    """Return a fit's tolerance, or the default."""
+    if tolerance is None:
+        return TOLERANCE
+    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    return float(tolerance)
+
+
+def check_poles(name: str, poles: int | None) -> int | None:
+    """Return a number of poles, or None if a tolerance is to choose it."""
+    if poles is not None and check_count(name, poles) > _MOST_POLES:
+        raise InputError(f"{name} must be at most {_MOST_POLES}, not {poles}.")
+    return None if poles is None else int(poles)
 
 
 def place(point: Point, index: Iterable[int]) -> str:

@@ -1,0 +1,159 @@
+"""The decomposition of one sweep point: from its spectra to the variables of an embedding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmefld_xr._blocks import Point
+from nmefld_xr.embedding._checks import noise_spectrum, place, spectrum
+from nmefld_xr.embedding._classical import thermal_embedding
+from nmefld_xr.embedding._conditioning import quantum_factor, smoothed, windowed
+from nmefld_xr.embedding._fit import Fit, Fitter
+from nmefld_xr.embedding._schemes import SCHEMES
+from nmefld_xr.embedding._spectra import adjoint
+from nmefld_xr.embedding._target import Target, size
+from nmefld_xr.errors import InputError, warn
+from nmefld_xr.schema import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user asked of one fit. `kind` is one of the `SCHEMES`."""
+
+    kind: str
+    tolerance: float
+    poles: int | None
+    boundaries: tuple[str, ...]
+    local: bool = False
+    band: tuple[float, float] | None = None
+    smoothing: float | None = None
+    window: float | None = None
+
+    @property
+    def size(self) -> int:
+        """The stored number of poles."""
+        return self.poles or SCHEMES[self.kind].limit
+
+
+def _nodes(point: Point, values: Array) -> Array:
+    return values.reshape(-1, *values.shape[len(point.grid) :])
+
+
+def _conditioned(settings: Settings, point: Point, values: Array, thermal: Array | float) -> Array:
+    """The spectra that are fitted. The factor `thermal` is kept out of the smoothing."""
+    if settings.smoothing is not None:
+        values = thermal * smoothed(point["omega"], values / thermal, settings.smoothing)
+    return values if settings.window is None else windowed(point["omega"], values, settings.window)
+
+
+def _fit(settings: Settings, point: Point, values: Array) -> Fit:
+    """Fit in mass-weighted coordinates, in which errors of different modes compare."""
+    mass, frequency = point["mode_mass"], point["mode_frequency"]
+    mesh = _nodes(point, np.stack(np.meshgrid(*point.grid, indexing="ij"), axis=-1))
+    energy = mass * frequency * (mesh - point["equilibrium_position"]) ** 2
+    distance = np.sqrt(np.nan_to_num(energy).clip(0).sum(axis=1))
+    root = np.sqrt(mass)
+    weighted = values / np.outer(root, root)
+    target = Target.of(point["omega"], weighted, frequency, settings.band, distance)
+    if target.peak == 0:
+        none = np.zeros(len(values))
+        return Fit(0 * values[:, :1], np.ones(1, dtype=complex), none, none)
+    if np.any(frequency > point["omega"][-1]):
+        warn(
+            f"The spectra end at omega={point['omega'][-1]:.4g}, below the vibration at "
+            f"{frequency.max():.4g}{point.where}. The fit there is an extrapolation."
+        )
+    fitter = Fitter(settings.kind, target, settings.tolerance)
+    fit = fitter.fit(settings.poles, settings.local, point.grid, settings.boundaries)
+    weights = fitter.scheme.unweighted(fit.weights, root)
+    return Fit(weights, fit.rates, fit.peak_error, fit.vibration_error)
+
+
+def _report(settings: Settings, point: Point, fit: Fit, what: str) -> None:
+    if fit.error <= settings.tolerance:
+        return
+    shape, misses = tuple(map(len, point.grid)), []
+    for errors, allowed, measure in (
+        (fit.peak_error, settings.tolerance, "of its peak"),
+        (fit.vibration_error, settings.tolerance / 2, "at the vibrational frequency"),
+    ):
+        if errors.max() > allowed:
+            worst = place(point, np.unravel_index(errors.argmax(), shape))
+            misses.append(
+                f"{100 * errors.max():.3g}% {measure} near {worst} (allowed {100 * allowed:.3g}%; "
+                f"{np.sum(errors > allowed)} of {len(errors)} positions)"
+            )
+    advice = ["noise='filter'"] * (settings.kind == "ou") + ["more poles", "a finer x grid"]
+    warn(
+        f"The {what} fit with {fit.weights.shape[1]} poles{point.where} misses by "
+        f"{' and by '.join(misses)}. Try {', '.join(advice)}, or band= and smoothing= for "
+        "rough data."
+    )
+
+
+def _stored(settings: Settings, point: Point, fit: Fit, what: str) -> dict[str, Array]:
+    """The fit on the grid, padded with poles that have no weight."""
+    _report(settings, point, fit, what)
+    scheme, shape = SCHEMES[settings.kind], tuple(map(len, point.grid))
+    unused = (0, settings.size - fit.weights.shape[1])
+    weights = np.pad(fit.weights, [(0, 0), unused, (0, 0), (0, 0)])
+    rates = np.pad(np.atleast_2d(fit.rates), [(0, 0), unused], constant_values=1.0)
+    on_grid = np.broadcast_to(rates, weights.shape[:2]).reshape(*shape, -1)
+    return {
+        scheme.weight: weights.reshape(*shape, *weights.shape[1:]),
+        scheme.rate: rates[0] if settings.kind == "filter" else on_grid.copy(),
+        f"{what}_error": fit.peak_error.reshape(shape),
+        f"{what}_vibration_error": fit.vibration_error.reshape(shape),
+    }
+
+
+def friction_poles(settings: Settings, point: Point) -> dict[str, Array]:
+    """The friction's poles and errors."""
+    values = _nodes(point, spectrum(point, "friction_spectrum"))
+    rough = any(each is not None for each in (settings.band, settings.smoothing, settings.window))
+    if rough and np.abs(values - values.swapaxes(-1, -2)).max() <= 1e-6 * np.abs(values).max():
+        values = values.real  # Im γ̃ depends on all frequencies, the unwanted ones included
+    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0))
+    return _stored(settings, point, fit, "friction")
+
+
+def noise_poles(settings: Settings, point: Point) -> dict[str, Array]:
+    """The noise's poles and errors."""
+    values, thermal = _nodes(point, noise_spectrum(point)), np.ones(())
+    if settings.smoothing is not None and "friction_spectrum" in point:
+        # Noise that obeys the quantum theorem must still obey it after smoothing.
+        quantum = quantum_factor(point["omega"], max(float(point["thermal_energy"]), 1e-12))
+        quantum = quantum[:, None, None]
+        friction = _nodes(point, point["friction_spectrum"])
+        if size(values.real / quantum - friction).max() <= 0.01 * size(friction).max():
+            thermal = quantum
+    fit = _fit(settings, point, _conditioned(settings, point, values, thermal))
+    return _stored(settings, point, fit, "noise")
+
+
+def classical_poles(settings: Settings, point: Point) -> dict[str, Array]:
+    """Friction and noise that share one factor, and their errors."""
+    friction, kT = (
+        _nodes(point, spectrum(point, "friction_spectrum")),
+        float(point["thermal_energy"]),
+    )
+    values, noise = friction + adjoint(friction), _nodes(point, noise_spectrum(point))
+    lowest = point["omega"][0]
+    ratios = (kT, quantum_factor(lowest, kT) / 2) if kT > 0 else (kT,)
+    off = min(size(noise[:, 0] - ratio * values[:, 0]).max() for ratio in ratios)
+    turning = size(friction.real - friction.real.swapaxes(-1, -2)).max() / 2
+    if not off <= 0.05 * size(noise[:, 0]).max() or turning > 1e-3 * size(friction).max():
+        raise InputError(
+            f"noise='classical' needs forces at equilibrium with a symmetric friction, and the "
+            f"noise at omega={lowest:g} must be 2 kT times the friction, with kT={kT:g}. "
+            f"That is not so{point.where}. Use noise='filter'."
+        )
+    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0))
+    stored = _stored(settings, point, fit, "friction")
+    errors = {name: stored[f"friction_{name}"] for name in ("error", "vibration_error")}
+    arrays = thermal_embedding(stored["filter_weight"], stored["filter_rate"], kT)
+    arrays["memory_input"][..., 2 * fit.weights.shape[1] * len(point.grid) :, :] = 0
+    arrays["memory_drift"] = arrays["memory_drift"].copy()
+    return arrays | {
+        f"{what}_{name}": errors[name] for what in ("friction", "noise") for name in errors
+    }

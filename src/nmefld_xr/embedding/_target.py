@@ -1,0 +1,220 @@
+"""What a fit aims at: which frequencies it reads, and how its error is measured. NumPy only."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from nmefld_xr.schema import Array, FloatArray
+
+#: Up to this many oscillator lengths from the minimum, errors at Ω are relative to the local value.
+#: An orbit that goes further also crosses the middle, so beyond it the largest value counts.
+_REACH = 16.0
+
+
+def size(values: Array) -> FloatArray:
+    """The Frobenius norm over the last two axes, without the reactive part Im γ̃ᵢⱼ + Im γ̃ⱼᵢ."""
+    if values.shape[-1] == 1:
+        return np.abs(values[..., 0, 0].real)
+    skew = (values.imag - values.imag.swapaxes(-1, -2)) / 2
+    return np.sqrt(np.sum((values.real**2 + skew**2).reshape(*values.shape[:-2], -1), axis=-1))
+
+
+def interpolated(omega: FloatArray, values: Array, new: FloatArray) -> Array:
+    """A spectrum of shape (node, omega, ...) at other frequencies, from S(−ω) = S(ω)*."""
+    mirrored = slice(3, 0 if omega[0] == 0 else None, -1)
+    points = np.concatenate([-omega[mirrored], omega])
+    known = np.concatenate([values[:, mirrored].conj(), values], axis=1)
+    return np.ascontiguousarray(CubicSpline(points, known, axis=1)(new))
+
+
+def _inside(omega: FloatArray, band: tuple[float, float]) -> Array:
+    return (omega >= band[0]) & (omega <= band[1])
+
+
+@dataclass(frozen=True)
+class Focus:
+    """Where accuracy counts: within `band`, and most of all around the `vibrations` Ω.
+
+    A spectrum is followed in relative terms down to `floor` at Ω. `peak` is that of all nodes.
+    """
+
+    vibrations: FloatArray
+    band: tuple[float, float]
+    floor: float
+    peak: float
+
+    def broad(self, omega: FloatArray, sizes: FloatArray, peak: Array | float) -> FloatArray:
+        """The size against which an error counts away from the vibrations."""
+        return np.maximum(peak, sizes) * self._outside(omega)
+
+    def _outside(self, omega: FloatArray) -> FloatArray:
+        distance = np.maximum(self.band[0] - omega, omega - self.band[1]).clip(0)
+        width = min(self.band[1], omega[-1]) - self.band[0]
+        return 1 + 30 * np.tanh(3 * distance / width) ** 2
+
+    def scale(self, omega: FloatArray, sizes: FloatArray) -> FloatArray:
+        """The size against which an error counts, for each node and frequency.
+
+        It is the node's peak in general, and the spectrum's own value near a vibration.
+        """
+        peak = sizes[:, _inside(omega, self.band)].max(axis=1, keepdims=True) + 1e-6 * self.peak
+        inverse, outside = 1 / self.broad(omega, sizes, peak) ** 2, self._outside(omega)
+        for vibration in self.vibrations:
+            there = sizes[:, [np.abs(omega - vibration).argmin()]]
+            level = (there**2 + sizes**2) / 2 + self.floor**2 + (1e-4 * peak) ** 2
+            offset = (omega / vibration - 1) ** 2
+            nearness = 1 / (1 + offset) + 5 / (1 + 100 * offset)
+            inverse = inverse + (nearness / outside) ** 2 / level
+        return 1 / np.sqrt(inverse)
+
+
+@dataclass(frozen=True)
+class Target:
+    """Spectra of shape (node, omega, mode, mode), where `omega` holds the `vibrations`.
+
+    `distance` is each node's distance from the minimum, in oscillator lengths.
+    """
+
+    omega: FloatArray
+    values: Array
+    vibrations: FloatArray
+    band: tuple[float, float]
+    distance: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        omega: FloatArray,
+        values: Array,
+        frequencies: Array,
+        band: tuple[float, float] | None = None,
+        distance: Array | float = 0.0,
+    ) -> "Target":
+        """Add to the grid those of the modes' `frequencies` that lie within data and band."""
+        low, high = band or (0.0, np.inf)
+        known = (frequencies > 0) & (frequencies >= low) & (frequencies <= min(high, omega[-1]))
+        vibrations: list[float] = []
+        for frequency in np.sort(frequencies[known]):
+            if not vibrations or frequency > 1.01 * vibrations[-1]:
+                vibrations.append(frequency)
+        distance = np.broadcast_to(distance, len(values))
+        return cls(omega, values, np.array(vibrations), (low, high), distance).on(omega)
+
+    def on(self, omega: FloatArray) -> "Target":
+        """The same spectra at the frequencies `omega` and at the vibrations."""
+        clear = np.all(np.abs(omega[:, None] / self.vibrations - 1) > 1e-3, axis=1)
+        omega = np.union1d(omega[clear], self.vibrations)
+        if np.array_equal(omega, self.omega):
+            return self
+        return replace(self, omega=omega, values=interpolated(self.omega, self.values, omega))
+
+    @cached_property
+    def _fine(self) -> FloatArray:
+        """Frequencies that resolve narrow lines, up to where the spectra have decayed."""
+        omega, scale = self.omega, 4 * min(self.vibrations, default=self.omega[-1] / 100)
+        matters = self.inside & (self.sizes.max(axis=0) > 0.02 * self.peak)
+        ends = np.arcsinh(np.array([omega[0], omega[matters][-1]]) / scale)
+        return scale * np.sinh(np.linspace(*ends, min(2 + int(np.ptp(ends) / 0.02), 300)))
+
+    def refined(self) -> "Target":
+        """The spectra with frequencies added, where a narrow line could hide between the data."""
+        omega, fine = self.omega, self._fine
+        gap = np.interp(fine, (omega[1:] + omega[:-1]) / 2, np.diff(omega))
+        added = fine[gap > np.gradient(fine)]
+        distance = np.abs(omega[:, None] - added).min(axis=1, initial=np.inf)
+        kept = distance > 0.6 * np.interp(omega, fine, np.gradient(fine))
+        return self.on(np.union1d(added, omega[kept]))
+
+    @property
+    def dense(self) -> Array:
+        """Indices of frequencies that resolve narrow lines, if the grid is `refined`."""
+        return np.interp(self._fine, self.omega, np.arange(len(self.omega))).round().astype(int)
+
+    @cached_property
+    def sizes(self) -> FloatArray:
+        """The size of each value."""
+        return size(self.values)
+
+    @cached_property
+    def inside(self) -> Array:
+        """Which frequencies lie in the band."""
+        return _inside(self.omega, self.band)
+
+    @cached_property
+    def at_vibrations(self) -> Array:
+        """The indices of the vibrations in `omega`."""
+        return np.searchsorted(self.omega, self.vibrations)
+
+    @cached_property
+    def changes_sign(self) -> bool:
+        """Whether a vibration is driven somewhere, which a friction under bias can do."""
+        there = self.values[:, self.at_vibrations].real
+        lowest = np.linalg.eigvalsh(there + there.swapaxes(-1, -2)) / 2
+        return bool(lowest.min(initial=0) < -1e-3 * lowest.max(initial=0))
+
+    @cached_property
+    def focus(self) -> Focus:
+        """The weighting that suits these spectra."""
+        largest = self.sizes[:, self.at_vibrations].max(axis=0, initial=0)
+        share = 0.2 if self.changes_sign else 1e-3
+        return Focus(self.vibrations, self.band, share * min(largest, default=0), self.peak)
+
+    @cached_property
+    def peak(self) -> float:
+        """The largest value within the band, over all nodes."""
+        return float(self.sizes[:, self.inside].max())
+
+    @cached_property
+    def reference(self) -> FloatArray:
+        """What the errors at the vibrations are relative to, of shape (node, vibration)."""
+        there = self.sizes[:, self.at_vibrations]
+        beyond = np.clip(self.distance / _REACH * 2 - 2, 0, 1)[:, None]
+        share = 1.0 if self.changes_sign else 0.01 ** (1 - beyond)
+        return np.maximum(there, np.maximum(share * there.max(axis=0), 1e-9 * self.peak))
+
+    def probes(self, count: int) -> tuple[Array, FloatArray]:
+        """Nodes whose spectra differ most from each other, and how much each one matters."""
+        alive = np.flatnonzero(self.sizes.max(axis=1) > 1e-8 * self.sizes.max())
+        sizes = self.sizes[alive]
+        there = sizes[:, self.at_vibrations]
+        peaks = sizes[:, self.inside].max(axis=1)
+        importance = np.maximum(
+            np.minimum(3 * peaks / self.peak, 1),
+            np.max(there / self.reference[alive], axis=1, initial=0),
+        )
+        columns = slice(None, None, max(len(self.omega) // 64, 1))
+        scale = self.focus.scale(self.omega, sizes)[:, columns] / importance[:, None].clip(1e-9)
+        shapes = (self.values[alive, columns] / scale[..., None, None]).reshape(len(alive), -1)
+        shapes = np.hstack([shapes.real, shapes.imag])
+        chosen: list[int] = []
+        distance = np.sum(shapes**2, axis=1)
+        close = 1e-6 * distance.max()
+        while len(chosen) < count and distance.max() > close:
+            chosen.append(int(distance.argmax()))
+            distance = np.minimum(distance, np.sum((shapes - shapes[chosen[-1]]) ** 2, axis=1))
+        return alive[chosen], importance[chosen].clip(1e-3)
+
+    def resolving(self, nodes: Array, accuracy: float) -> Array:
+        """Indices of few frequencies, whose spline follows the spectra of `nodes` to `accuracy`."""
+        omega = self.omega
+        scale = self.focus.scale(omega, self.sizes[nodes])
+        values = self.values[nodes].reshape(len(nodes), len(omega), -1)
+        stretched = np.arcsinh(omega / min(self.vibrations, default=omega[-1] / 30) * 2)
+        even = np.linspace(stretched[0], stretched[-1], 32)
+        within = np.flatnonzero(self.inside)
+        seeds = [
+            np.interp(even, stretched, np.arange(len(omega))).round().astype(int),
+            within[np.linspace(0, len(within) - 1, 24).round().astype(int)],
+            self.at_vibrations,
+        ]
+        index = np.unique(np.concatenate(seeds))
+        while len(index) < min(160, len(omega)):
+            spline = CubicSpline(stretched[index], values[:, index], axis=1)
+            missed = np.max(np.linalg.norm(spline(stretched) - values, axis=-1) / scale, axis=0)
+            split = (np.maximum.reduceat(missed, index[:-1]) > accuracy) & (np.diff(index) > 1)
+            if not split.any():
+                break
+            index = np.union1d(index, (index[:-1] + index[1:])[split] // 2)
+        return index
