@@ -1,7 +1,6 @@
 """An embedding without a grid, whose cells are computed when trajectories reach them."""
 
 import json
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from nmefld_xr import units
 from nmefld_xr._blocks import Point, map_points
 from nmefld_xr.electronic._survey import survey, visited
-from nmefld_xr.embedding._fit import TOLERANCE
+from nmefld_xr.embedding._checks import check_tolerance
 from nmefld_xr.embedding._on_the_fly_cells import Cells
 from nmefld_xr.embedding._schemes import SCHEMES
 from nmefld_xr.errors import InputError, check_choice, suggestion
@@ -52,6 +52,9 @@ class OnTheFly:
         well, spans = visited(self._model, self._model._at(parameters))
         return Cells.of(well, spans, np.array(self._spacing), self._noise, self._tolerance)
 
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return tokenize(self._model), self._spacing, self._noise, self._tolerance
+
     def __repr__(self) -> str:
         return f"<{self.dataset.attrs['embedding_method']} embedding on the fly of {self._model!r}>"
 
@@ -81,7 +84,7 @@ def on_the_fly(
     spacing: Any = None,
     method: str = "non-markovian",
     noise: str = "filter",
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
 ) -> OnTheFly:
     """An embedding for `propagate` that computes only the cells that trajectories visit.
 
@@ -104,8 +107,8 @@ def on_the_fly(
     noise
         ``"filter"`` or ``"ou"``, as in `decompose`.
     tolerance
-        The error of the spectra relative to their peak. Half of it is allowed at the vibrations.
-        A visited node that misses it gives a `ConvergenceWarning`.
+        The error of the spectra relative to their peak, by default 0.02. Half of it is allowed at
+        the vibrations. A visited node that misses it gives a `ConvergenceWarning`.
 
     Returns
     -------
@@ -123,18 +126,17 @@ def on_the_fly(
     steps = _read_spacing(model, spacing)
     memory = check_choice("method", method, ("non-markovian", "markovian")) != "markovian"
     check_choice("noise", noise, ("filter", "ou"))
-    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    tolerance = check_tolerance(tolerance)
     attrs: dict[str, Any] = {
         "stage": "embedding",
         "embedding_method": method,
         "embedding_spacing": json.dumps({mode: steps.get(mode, "auto") for mode in model.modes}),
     }
     if memory:
-        attrs |= {"embedding_noise": noise, "embedding_tolerance": float(tolerance)}
+        attrs |= {"embedding_noise": noise, "embedding_tolerance": tolerance}
     dataset = survey(model).dataset.assign_attrs(attrs)
     lengths = tuple(steps.get(mode, np.nan) for mode in model.modes)
-    embedding = OnTheFly(dataset, model, lengths, noise if memory else None, float(tolerance))
+    embedding = OnTheFly(dataset, model, lengths, noise if memory else None, tolerance)
     names = ["probe_error", "node_spacing"]
     report = map_points(partial(_report, embedding), dataset, [], names, name="probes")
     return replace(embedding, dataset=dataset.assign(report))

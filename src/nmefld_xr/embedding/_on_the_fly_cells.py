@@ -54,8 +54,7 @@ def default_spacing(well: Well, x: FloatArray) -> FloatArray:
     stencil = inner[:, None, None] + np.multiply.outer([-1, 0, 1], np.diag(trial))
     positions = stencil.reshape(-1, modes)
     values = _negf.spectra(system, positions, np.unique(well.frequency), _FERMI)
-    force = values["adiabatic_force"] - system.potential.gradient(positions)
-    relative = [force * length / well.frequency.max()]
+    relative = [values["adiabatic_force"] * length / well.frequency.max()]
     for name in ("friction_spectrum", "noise_spectrum"):
         relative.append(
             values[name] / (abs(values[name]).max(axis=(0, 2, 3), keepdims=True) + 1e-300)
@@ -76,8 +75,9 @@ def solver(system: System, x: FloatArray) -> Solver:
     return partial(_solver.solve, system, t=np.zeros(0), truncation=_solver.plan(system, x))
 
 
-def _complex(values: dict[str, Array], name: str) -> Array:
-    return values[name] + 1j * values[f"{name}_imag"]
+def _weighted(values: dict[str, Array], name: str, root: FloatArray) -> Array:
+    """A complex spectrum in mass-weighted coordinates, in which the modes' errors compare."""
+    return (values[name] + 1j * values[f"{name}_imag"]) / np.outer(root, root)
 
 
 @dataclass(frozen=True)
@@ -93,25 +93,30 @@ class _Shared:
     @classmethod
     def of(cls, spectrum: str, kind: str, target: Target, tolerance: float) -> "_Shared":
         if target.peak == 0:
-            idle = SCHEMES[kind](target.omega[:1], target.focus)
+            idle = SCHEMES[kind](target.omega[:1], target.focus, tolerance)
             return cls(spectrum, idle, np.ones(1, dtype=complex), target, 0.0)
         fitter = Fitter(kind, target, tolerance)
         fit = fitter.fit()
         return cls(spectrum, fitter.scheme, fit.rates, target, fit.error)
 
-    def node(self, omega: FloatArray, values: dict[str, Array]) -> tuple[dict[str, Array], float]:
+    def node(
+        self, omega: FloatArray, values: dict[str, Array], root: FloatArray
+    ) -> tuple[dict[str, Array], float]:
         """One node's variables, and the smallest tolerance that they meet."""
         scheme, target = self.scheme, self.probed
-        exact = _complex(values, self.spectrum)[:, np.searchsorted(omega, scheme.omega)]
+        exact = _weighted(values, self.spectrum, root)[:, np.searchsorted(omega, scheme.omega)]
         if target.peak == 0:
             return {scheme.weight: 0 * exact, scheme.rate: self.rates[None]}, 0.0
-        weights = scheme.weights(scheme.problem(exact), self.rates)
-        arrays = {scheme.weight: weights, scheme.rate: self.rates}
-        missed = size(scheme.spectrum(arrays, scheme.omega) - exact)
         there = np.searchsorted(scheme.omega, target.vibrations)
-        relative = missed[:, there] / target.reference(size(exact[:, there]))
-        error = max(missed.max() / target.peak, 2 * relative.max(initial=0))
-        return arrays | {scheme.rate: self.rates[None]}, error
+        reference = np.maximum(size(exact[:, there]), target.reference.min(axis=0))
+        weights = scheme.weights(scheme.problem(exact, reference), self.rates)
+        fitted = scheme.spectrum({scheme.weight: weights, scheme.rate: self.rates}, scheme.omega)
+        missed = size(fitted - exact)
+        error = max(missed.max() / target.peak, 2 * np.max(missed[:, there] / reference))
+        return {
+            scheme.weight: scheme.unweighted(weights, root),
+            scheme.rate: self.rates[None],
+        }, error
 
 
 @dataclass
@@ -152,18 +157,12 @@ class Cells:
         omega = frequencies(
             {Resolution.of(levels, kT, well.frequency, system.sites)}, well.frequency
         )
-        values = solve(x, omega)
-        shared = tuple(
-            _Shared.of(
-                name,
-                kind,
-                Target.of(omega, _complex(values, name), well.frequency, None),
-                tolerance,
-            )
-            for name, kind in (("friction_spectrum", "friction"), ("noise_spectrum", noise))
-        )
+        values, shared = solve(x, omega), []
+        for name, kind in (("friction_spectrum", "friction"), ("noise_spectrum", noise)):
+            target = Target.of(omega, _weighted(values, name, np.sqrt(system.mass)), well.frequency)
+            shared.append(_Shared.of(name, kind, target, tolerance))
         omega = np.union1d(*(each.scheme.omega for each in shared))
-        return cls(system, spacing, solve, omega, shared, tolerance)
+        return cls(system, spacing, solve, omega, tuple(shared), tolerance)
 
     @property
     def probe_error(self) -> float:
@@ -177,7 +176,7 @@ class Cells:
             node["markovian_friction"] = values["friction_spectrum"][:, 0]
             node["markovian_noise"] = semidefinite(values["noise_spectrum"][:, 0])
         for each, name in zip(self.shared, ("friction", "noise"), strict=False):
-            arrays, error = each.node(self.omega, values)
+            arrays, error = each.node(self.omega, values, np.sqrt(self.system.mass))
             node |= arrays | {f"{name}_error": np.array([error])}
         return node
 
