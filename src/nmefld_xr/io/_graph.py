@@ -5,12 +5,13 @@ holds. A stored checkpoint thus takes the place of all the time before it. The w
 scheduler in batches, so that the scheduler's memory does not grow with the run.
 """
 
+import itertools
 import math
 import socket
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import getitem
@@ -21,6 +22,7 @@ import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_task
 from dask.base import get_scheduler
+from dask.blockwise import Blockwise
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
@@ -84,33 +86,58 @@ class _Tracer:
     """Finds the tasks that a batch needs. Those of other batches are never built."""
 
     def __init__(self, targets: Sequence[Target]) -> None:
-        self.graph = HighLevelGraph.merge(*(target.data.dask for target in targets))
+        self.layers = HighLevelGraph.merge(*(target.data.dask for target in targets)).layers
+        self._plain = [each for each in self.layers.values() if not isinstance(each, Blockwise)]
         self._targets = {target.data.name: target for target in targets}
-        # A block that is an alias is stored under the name of the task behind it, too.
+        # The next chunk of time depends on the task behind a checkpoint, and not on its alias.
         self._aliased: dict[Key, Chunk] = {}
-        for target in targets:
-            first = (target.data.name, *(0,) * target.data.ndim)
-            if "segment" in target.array.dims and target.array.count and self.key(first) != first:
-                for index in target.array.indices():
-                    self._aliased[self.key((target.data.name, *index))] = target, index
+        for target in (each for each in targets if "segment" in each.array.dims):
+            indices = target.array.indices()
+            while some := list(itertools.islice(indices, _BATCH)):
+                chunks = [(target, index) for index in some]
+                self._aliased |= zip(self.keys(chunks), chunks, strict=True)
+
+    def _layer(self, key: Key) -> Mapping[Key, Any] | None:
+        name = key[0] if isinstance(key, tuple) and key else key
+        if not isinstance(name, str):
+            return None
+        own = self.layers.get(name)
+        if isinstance(own, Blockwise):
+            return own if isinstance(key, tuple) else None
+        if own is not None and key in own:
+            return own
+        return next((each for each in self._plain if key in each), None)
 
     def __contains__(self, key: Key) -> bool:
         # Legacy tasks do not mark their references, so each argument is looked up.
-        name = key[0] if isinstance(key, tuple) and key else key
-        return isinstance(name, str) and key in self.graph
+        return self._layer(key) is not None
 
-    def _node(self, key: Key) -> Any:
-        raw = self.graph[key]
-        if isinstance(raw, TaskRef) and raw.key == key:
-            return raw  # the future of a persisted block
-        node = convert_legacy_task(key, raw, self)
-        return node if isinstance(node, GraphNode) else DataNode(key, node)
+    def _nodes(self, keys: Iterable[Key]) -> dict[Key, Any]:
+        blocks, found = defaultdict(set), {}
+        for key in keys:
+            layer = self._layer(key)
+            if isinstance(layer, Blockwise):
+                blocks[key[0]].add(key[1:])
+            else:
+                found[key] = (layer or {})[key]
+        for name, indices in blocks.items():
+            # Indexing the layer itself would build all its tasks, and keep them.
+            found |= self.layers[name]._cull(indices)  # type: ignore[attr-defined]
+        for key, raw in found.items():
+            if not (isinstance(raw, TaskRef) and raw.key == key):  # a persisted block's future
+                node = convert_legacy_task(key, raw, self)
+                found[key] = node if isinstance(node, GraphNode) else DataNode(key, node)
+        return found
 
-    def key(self, key: Key) -> Key:
-        """The key of the task that computes a block."""
-        while isinstance(node := self._node(key), Alias):
-            key = node.target
-        return key
+    def keys(self, chunks: Sequence[Chunk]) -> list[Key]:
+        """The keys of the tasks that compute `chunks`."""
+        keys = [(target.data.name, *index) for target, index in chunks]
+        while True:
+            nodes = self._nodes(keys)
+            aliases = {key: node.target for key, node in nodes.items() if isinstance(node, Alias)}
+            if not aliases:
+                return keys
+            keys = [aliases.get(key, key) for key in keys]
 
     def _stored(self, key: Key) -> Chunk | None:
         if isinstance(key, tuple) and key[0] in self._targets:
@@ -121,22 +148,23 @@ class _Tracer:
             return None
         return (target, index) if target.whole[index] else None
 
-    def trace(self, keys: list[Key], known: Container[Key]) -> tuple[dict[Key, Any], set[Key]]:
+    def trace(self, keys: set[Key], known: Container[Key]) -> tuple[dict[Key, Any], set[Key]]:
         """The tasks behind `keys`, and which `known` results they use."""
         nodes: dict[Key, Any] = {}
         used = set()
         while keys:
-            key = keys.pop()
-            if key in nodes:
-                continue
-            if stored := self._stored(key):
-                target, index = stored
-                nodes[key] = Task(key, partial(target.array.read, target.folder, index))
-            elif key in known:
-                used.add(key)
-            else:
-                nodes[key] = self._node(key)
-                keys += getattr(nodes[key], "dependencies", ())
+            wanted = []
+            for key in keys:
+                if stored := self._stored(key):
+                    target, index = stored
+                    nodes[key] = Task(key, partial(target.array.read, target.folder, index))
+                elif key in known:
+                    used.add(key)
+                else:
+                    wanted.append(key)
+            nodes |= self._nodes(wanted)
+            inputs = (getattr(nodes[key], "dependencies", ()) for key in wanted)
+            keys = {key for each in inputs for key in each if key not in nodes}
         return nodes, used
 
 
@@ -264,14 +292,14 @@ def write_missing(
     tracer, scheduler = _Tracer(targets), _Scheduler([target.data for target in targets])
     threads = scheduler.threads
     # A peer-to-peer rechunk passes its barrier once, so it cannot be cut into batches.
-    single = any("p2p" in str(name) for name in tracer.graph.layers)
+    single = any("p2p" in str(name) for name in tracer.layers)
     batches = _batches(targets, sweep, 2**62 if single else _BATCH * threads, _WIDTH * threads)
 
     def prepare(batch: list[Chunk], known: Container[Key]) -> tuple[Any, Any, set[Key]]:
         chunks = defaultdict(list)
-        for target, index in batch:
-            chunks[tracer.key((target.data.name, *index))].append((target, index))
-        nodes, used = tracer.trace(list(chunks), known)
+        for key, chunk in zip(tracer.keys(batch), batch, strict=True):
+            chunks[key].append(chunk)
+        nodes, used = tracer.trace(set(chunks), known)
         for target, index in batch:
             target.whole[index] = True  # by the time that the next batch runs
         return chunks, nodes, used

@@ -9,6 +9,8 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import key_split
 
 from nmefld_xr.errors import StoreError
@@ -36,6 +38,14 @@ def inherited(dataset: xr.Dataset) -> dict[str, Any]:
     """The provenance that `load` has left with `dataset`, unless it is of an earlier stage."""
     origin = dict(dataset.encoding.get("nmefld", {}))
     return origin if origin.pop("stage", None) == dataset.attrs.get("stage") else {}
+
+
+def _compute(arrays: list[da.Array]) -> tuple[Array, ...]:
+    """Compute small parts of a large graph. dask's optimiser would repeat the tasks they share."""
+    keys = set(flatten([each.__dask_keys__() for each in arrays]))
+    graph = dict(HighLevelGraph.merge(*(each.dask for each in arrays)).cull(keys))
+    parts = (da.Array(graph, each.name, each.chunks, each.dtype) for each in arrays)
+    return dask.compute(*parts, optimize_graph=False)
 
 
 @dataclasses.dataclass
@@ -170,7 +180,7 @@ class Plan:
                 elif part is not None and not same_values(array.read(folder, index), part.data):
                     changed.add(name)
         if lazy and not changed:
-            for (name, index), fresh in dask.compute(lazy, optimize_graph=False)[0].items():
+            for (name, index), fresh in zip(lazy, _compute(list(lazy.values())), strict=True):
                 if not same_values(old.arrays[name].read(self._folder / name, index), fresh):
                     changed.add(name)
         if changed:

@@ -216,9 +216,15 @@ class Store:
         for each in filter(None, [*changed, path]):
             own = _group_document(self.attrs(each))
             (self.folder / each).write(METADATA, json.dumps(own, indent=1).encode())
-        nodes = {each: node for each, node in self._nodes.items() if each}
-        listing = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        root = self._nodes[""] | {"consolidated_metadata": listing}
+        # The order must not depend on the history of the store.
+        self._nodes = dict(sorted(self._nodes.items(), key=_place))
+        # A group's own empty listing tells zarr not to search its folder for further members.
+        nodes = {
+            each: node | _listing({}) if node["node_type"] == "group" else node
+            for each, node in self._nodes.items()
+            if each
+        }
+        root = self._nodes[""] | _listing(nodes)
         self.folder.write(METADATA, json.dumps(root, indent=1).encode())
 
     def annotate(self, attrs: Mapping[str, Any]) -> None:
@@ -298,3 +304,15 @@ class Store:
 
 def _group_document(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
+
+
+def _listing(nodes: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": nodes}
+    }
+
+
+def _place(item: tuple[str, dict[str, Any]]) -> tuple[str, bool]:
+    """Groups go by name, each followed by its arrays in the dataset's order."""
+    path, node = item
+    return (path, False) if node["node_type"] == "group" else (path.rpartition("/")[0], True)

@@ -15,6 +15,7 @@ from nmefld_xr.io._netcdf import write_netcdf
 from nmefld_xr.io._store import Store, group_path, no_such_group
 from nmefld_xr.study import _terminal
 from nmefld_xr.study._cluster import cluster
+from nmefld_xr.study._info import RESULTS, is_unfinished
 
 
 def _figures_name(store: str) -> str:
@@ -29,12 +30,11 @@ def _datasets(store: str, *, partial: bool = False) -> dict[str, xr.Dataset]:
     wanted = [name for name in source.groups if source.finished(name) or not partial]
     if not wanted:
         raise no_such_group(store, "", [])
-    unfinished = "nmefld_study" in source.attrs() and not source.finished("steady_state")
-    if unfinished and not partial:
-        raise StoreError(
-            f"The run in {store} is unfinished. Repeat it, or name a finished --group."
-        )
-    if unfinished or len(wanted) < len(source.groups):
+    if is_unfinished(source):
+        if not partial:
+            raise StoreError(
+                f"The run in {store} is unfinished. Repeat it, or name a finished --group."
+            )
         warn(f"The run in {store} is unfinished. Only {', '.join(wanted)} can be used.")
     return {name: read_group(source, name) for name in wanted}
 
@@ -80,7 +80,8 @@ def run(
             job.compute(overwrite)
         else:
             _terminal.note(f"{out} already holds the whole study.")
-        _terminal.show(_terminal.results(job.report()), f"Results: {out}")
+        job.report()
+        _terminal.show(f"Results: {out}")
         beside = Path(out).parent if folder.local and "://" not in out else Path()
         if figures and (working or not (beside / _figures_name(out)).exists()):
             _draw(out, beside / _figures_name(out), overwrite=True)
@@ -98,9 +99,9 @@ def export(store: str, out: Path, group: str | None, names: list[str], overwrite
         raise StoreError(f"{out} exists. Add --overwrite to replace it.")
     datasets = _datasets(store) if group is None else {"": load(store, group=group_path(group))}
     if (table or names) and len(datasets) > 1:
-        if "steady_state" not in datasets:
+        if not (summaries := [datasets[name] for name in RESULTS if name in datasets]):
             raise no_such_group(store, "", list(datasets))
-        datasets = {"": datasets["steady_state"]}
+        datasets = {"": summaries[-1]}
     for path, dataset in datasets.items() if names else ():
         known = list(map(str, dataset.data_vars))
         datasets[path] = dataset[[check_choice("--variable", name, known) for name in names]]

@@ -19,6 +19,11 @@ METHODS = ("markovian", "non-markovian", "path")
 
 _SIZE_LIMIT = 10**7
 _SYMBOLS = {"ω": "omega"}
+#: A string or a comment, to be passed over, or a bare word and whether it is a key.
+_TOKEN = re.compile(
+    r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*"""
+    r"|(?P<word>[\w∆-]+)(?=(?P<key>[ \t]*[=.\]])?)"
+)
 
 
 def _plain(word: object) -> str:
@@ -272,9 +277,14 @@ def _validate(kind: type[_T], table: Any, *where: str) -> _T:
         raise InputError(f"{name} is {error['input']!r}, but {reason}{ending}") from None
 
 
+def _quoted(match: re.Match[str]) -> str:
+    """TOML wants quotes around a key such as Φ, and people leave them out."""
+    return f'"{match["word"]}"' if match["key"] and not match["word"].isascii() else match[0]
+
+
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_TOKEN.sub(_quoted, text))
     except RecursionError:
         raise InputError("Its lists or tables are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:

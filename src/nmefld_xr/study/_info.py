@@ -13,6 +13,19 @@ from nmefld_xr.io._load import open_source, read_group
 from nmefld_xr.io._store import Store, survey
 from nmefld_xr.study import _terminal
 
+#: The groups that sum up a study. They are written last.
+RESULTS = ("outcomes", "steady_state")
+
+
+def is_whole(store: Store, path: str) -> bool:
+    return _state(store, path, store.group(path), verify=False)[0] == "complete"
+
+
+def is_unfinished(store: Store) -> bool:
+    """Whether a group is unfinished, or a study has not reached its results."""
+    awaited = "nmefld_study" in store.attrs() and not set(RESULTS) & set(store.groups)
+    return awaited or not store.groups or not all(map(store.finished, store.groups))
+
 
 def _bookkeeping(source: Any) -> dict[str, Any]:
     if isinstance(source, Store):
@@ -65,7 +78,7 @@ def _settings(groups: Mapping[str, Group]) -> Iterator[str]:
     for name, texts in found.items():
         if name == "model" and all(text.startswith('{"kind"') for text in texts):
             yield f"  model = {', '.join(json.loads(text)['kind'] for text in texts)}"
-        elif name not in ("stage", "embedding_method"):
+        elif name not in ("stage", "embedding_method", "balance_method"):
             parts = [text if len(texts) == 1 else f"{text} ({at})" for text, at in texts.items()]
             yield f"  {name} = {'; '.join(parts)}"
 
@@ -93,15 +106,12 @@ def describe(path: str, verify: bool) -> None:
         more = [f"and {len(faults) - 20} more"] if len(faults) > 20 else []
         advice = "Copy the store again, or repeat the run that wrote it."
         raise StoreError("\n".join(["Chunks are not whole:", *faults[:20], *more, advice]))
-    studied = "nmefld_study" in bookkeeping
-    if states.get("steady_state", [""])[0] == "complete":
-        stored = isinstance(source, Store)
-        steady = read_group(source, "steady_state") if stored else source["steady_state"]  # type: ignore
-        if {"excitation", "excitation_error", "n_stopped"} <= set(steady.data_vars):
-            _terminal.show(_terminal.results(steady))
-    if any(state != "complete" for state, _ in states.values()) or (
-        studied and isinstance(source, Store) and "steady_state" not in groups
-    ):
-        _terminal.show("", "The run is unfinished. Repeat it, and it goes on from here.")
-    if studied:
+    for name, group in groups.items():
+        summary = {"excitation", "stationary"} <= group.arrays.keys() or "sticking" in group.arrays
+        if summary and states[name][0] == "complete":
+            dataset = read_group(source, name) if isinstance(source, Store) else source[name]
+            _terminal.show(_terminal.results(dataset))
+    if isinstance(source, Store) and is_unfinished(source):
+        _terminal.show("The run is unfinished. Repeat it, and it goes on from here.")
+    if "nmefld_study" in bookkeeping:
         _terminal.show(f"`nmefld info {path} --study` prints the study file.")

@@ -4,14 +4,13 @@ Each stage reads the one before it from the store. What the study leaves out is 
 too, once a run has chosen it, so a run that was killed goes on exactly as it would have.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import nmefld_xr as nx
 from nmefld_xr.analysis._balance import survey
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.io._folder import Folder
@@ -21,9 +20,22 @@ from nmefld_xr.io._store import Store
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
 from nmefld_xr.study._file import METHODS, read_study
+from nmefld_xr.study._info import RESULTS, is_whole
 from nmefld_xr.study._stages import Stages
+from nmefld_xr.units import to_internal
 
-STEADY = "steady_state"
+
+def _by_method(results: dict[str, xr.Dataset]) -> xr.Dataset:
+    """One dataset along ``method``, with the attributes that all methods share."""
+    parts = list(results.values())
+    joined = xr.concat(parts, "method", data_vars="all", coords="minimal", compat="override")
+    shared = [
+        item for item in parts[0].attrs.items() if all(item in p.attrs.items() for p in parts)
+    ]
+    joined.attrs = dict(shared)
+    return joined.assign_coords(
+        method=("method", list(results), {"units": "1", "long_name": "method"})
+    )
 
 
 class Run:
@@ -32,6 +44,8 @@ class Run:
     def __init__(self, stages: Stages, text: str, store: Store) -> None:
         self._stages, self._text, self._store = stages, text, store
         self._methods = stages.study.dynamics.methods
+        #: Whether trajectories are meant to end, so that the stationary state says little.
+        self._transient = "outcomes" in stages.statistics
 
     def _kept_grids(self) -> dict[str, FloatArray]:
         if "forces" not in self._store.groups:
@@ -44,39 +58,45 @@ class Run:
             return {}
         stored = self._store.group(f"{method}/ensemble")
         times = {name: stored.attrs[f"ensemble_{name}"] for name in ("dt", "interval")}
+        for name, kept in times.items():
+            given = getattr(self._stages.study.dynamics, name)
+            now = kept if given is None else to_internal(given, "time", name=name)
+            if not np.allclose(now, kept, rtol=1e-6, atol=0):
+                raise refusal(self._store.folder.name, [f"{name} was {kept} and is now {now}"])
         return times | {"duration": float(stored.labels["t"][-1])}
-
-    def _lazy(self, fresh: bool) -> Iterator[tuple[str, xr.Dataset]]:
-        """Every stage, straight from the study."""
-        forces = self._stages.forces({} if fresh else self._kept_grids())
-        yield "forces", forces
-        for method in self._methods:
-            embedding = self._stages.embedding(method, forces)
-            yield f"{method}/embedding", embedding
-            ensemble = self._stages.ensemble(embedding, {} if fresh else self._kept_times(method))
-            nx.steady_state(ensemble.isel(trajectory=slice(1)))  # refuses a run that is too short
-            yield f"{method}/ensemble", ensemble
 
     def check(self, overwrite: bool) -> bool:
         """Refuse bad settings, changed physics and a disk too small. Says if anything is to do."""
-        store = self._store
-        if not overwrite:
-            if store.groups and "nmefld_study" not in store.attrs():
-                raise refusal(store.folder.name, ["it was not made from a study file"])
-            stored = [each for each in METHODS if f"{each}/ensemble" in store.groups]
-            if set(stored) - set(self._methods):
-                raise refusal(
-                    store.folder.name, [f"methods was {stored} and is now {self._methods}"]
-                )
-        needed, done = 0.0, store.finished(STEADY) and not overwrite
-        for path, dataset in self._lazy(overwrite):
-            plan = Plan(store, path, dataset, fresh=overwrite, trusted=True)
+        store, stages, dynamics = self._store, self._stages, self._stages.study.dynamics
+        stored = [each for each in METHODS if f"{each}/ensemble" in store.groups]
+        if not overwrite and store.groups and "nmefld_study" not in store.attrs():
+            raise refusal(store.folder.name, ["it was not made from a study file"])
+        if not overwrite and set(stored) - set(self._methods):
+            raise refusal(store.folder.name, [f"methods was {stored} and is now {self._methods}"])
+        plan = partial(Plan, store, fresh=overwrite, trusted=True)
+        forces = stages.forces({} if overwrite else self._kept_grids())
+        plans = [(plan("forces", forces), 1.0)]
+        for method in self._methods:
+            embedding = stages.embedding(method, forces)
+            plans.append((plan(f"{method}/embedding", embedding), 1.0))
+            kept = {} if overwrite else self._kept_times(method)
             # A duration that the energy balance has yet to choose may turn out shorter.
-            settled = self._stages.study.dynamics.duration or path in store.groups
-            needed += plan.missing_bytes * (1 if settled or "ensemble" not in path else 0.25)
-            done &= plan.done
-        store.folder.check_space(needed - (sum(map(store.size, store.groups)) if overwrite else 0))
-        return not done or list(store.group(STEADY).labels["method"]) != self._methods
+            share = 1.0 if kept or dynamics.duration else 0.25
+            one = stages.one_trajectory(embedding, kept)
+            for statistic in stages.statistics.values():
+                statistic(one)  # refuses a run that is too short
+            # Before the whole graph is built, which for an absurd size would take long.
+            if (size := share * dynamics.trajectories * one["position"].nbytes) > 1e11:
+                store.folder.check_space(size - sum(map(store.size, store.groups)))
+            plans.append((plan(f"{method}/ensemble", stages.ensemble(embedding, kept)), share))
+        freed = sum(map(store.size, store.groups)) if overwrite else 0
+        store.folder.check_space(sum(each.missing_bytes * share for each, share in plans) - freed)
+        return not all(each.done for each, _ in plans) or not all(
+            store.finished(path)
+            and list(store.group(path).labels["method"]) == self._methods
+            and is_whole(store, path)
+            for path in stages.statistics
+        )
 
     def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
         """Store what is missing, and read the whole back."""
@@ -132,41 +152,36 @@ class Run:
         if overwrite:
             store.clear()
         # Statistics of less than the whole study must not outlast this point.
-        if STEADY in store.groups:
-            store.delete(STEADY)
+        for path in set(RESULTS) & set(store.groups):
+            store.delete(path)
         store.annotate({"nmefld_study": self._text})
         self._warn_of_kept_grids()
         ensembles = {}
         for method, (embedding, balance) in self._embeddings().items():
             chosen = self._kept_times(method)
-            if not chosen and balance is not None and stages.study.dynamics.stop is None:
+            if not chosen and balance is not None and not self._transient:
                 chosen["duration"] = _choices.duration(balance, embedding["relaxation_time"])
             ensembles[method] = stages.ensemble(embedding, chosen)
         plans = (Plan(store, f"{m}/ensemble", each, trusted=True) for m, each in ensembles.items())
         store.folder.check_space(sum(plan.missing_bytes for plan in plans))
-        statistics = []
         for method, ensemble in ensembles.items():
+            end, dt = ensemble["t"].values[-1], ensemble.attrs["ensemble_dt"]
             _terminal.note(
                 f"{method}: {ensemble.sizes['trajectory']} trajectories a sweep point, to t = "
-                f"{ensemble['t'].values[-1]:.6g} ħ/eV in steps of {ensemble.attrs['ensemble_dt']:.4g}"
+                f"{end:.6g} ħ/eV in steps of {dt:.4g}"
             )
-            statistics.append(nx.steady_state(self._write(f"{method}/ensemble", ensemble)))
-        steady = xr.concat(statistics, "method", coords="minimal", combine_attrs="drop_conflicts")
-        steady.attrs = {
-            key: value
-            for key, value in steady.attrs.items()
-            if all(key in each.attrs for each in statistics)
-        }
-        labels = ("method", self._methods, {"units": "1", "long_name": "method"})
-        self._write(STEADY, steady.assign_coords(method=labels))
+            ensembles[method] = self._write(f"{method}/ensemble", ensemble)
+        for path, statistic in stages.statistics.items():
+            self._write(path, _by_method({m: statistic(each) for m, each in ensembles.items()}))
 
-    def report(self) -> xr.Dataset:
-        """Warn of what the energy balance has found, and return the steady states."""
+    def report(self) -> None:
+        """Warn of what the energy balance has found, and show the results."""
         for method in self._methods:
-            if f"{method}/balance" in self._store.groups and not self._stages.study.dynamics.stop:
+            if f"{method}/balance" in self._store.groups and not self._transient:
                 balance = read_group(self._store, f"{method}/balance").compute()
                 _choices.warn_of_balance(method, balance, self._kept_times(method)["duration"])
-        return read_group(self._store, STEADY).compute()
+        for path in self._stages.statistics:
+            _terminal.show(_terminal.results(read_group(self._store, path)))
 
 
 def load_study(path: Path, out: str) -> tuple[Stages, str, Folder]:

@@ -1,6 +1,6 @@
 """A study's stages as lazy datasets. Building them checks every setting, and computes nothing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -93,16 +93,35 @@ class Stages:
             return nx.path_memory(self.model, forces=forces, **self.study.path.given())
         return nx.decompose(forces, **self.study.decomposition.given())
 
-    def ensemble(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
-        """The ensemble, with `chosen` values for what the study leaves out."""
+    @cached_property
+    def _dynamics(self) -> dict[str, Any]:
         dynamics = self.study.dynamics
-        options = {"trajectories": dynamics.trajectories, **chosen, **dynamics.given()}
+        options = {"trajectories": dynamics.trajectories} | dynamics.given()
         options.pop("methods", None)
         if isinstance(dynamics.initial, Initial):
             options["initial"] = _initial(dynamics.initial)
         if dynamics.chunks is not None:
             options["chunks"] = dynamics.chunks.given()
+        return options
+
+    def ensemble(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
+        """The ensemble, with `chosen` values for what the study leaves out."""
+        return nx.propagate(embedding, **{**chosen, **self._dynamics})
+
+    def one_trajectory(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
+        """An ensemble with the study's times and sweep, whose graph is small."""
+        options = {**chosen, **self._dynamics, "trajectories": 1}
+        if isinstance(options.get("initial"), dict):  # it may list a state for each trajectory
+            options["initial"] = {"position": embedding["equilibrium_position"], "momentum": 0.0}
         return nx.propagate(embedding, **options)
+
+    @property
+    def statistics(self) -> dict[str, Callable[[xr.Dataset], xr.Dataset]]:
+        """The groups that sum up the ensembles. A beam has no steady state."""
+        if isinstance(self._dynamics.get("initial"), nx.Beam):
+            return {"outcomes": nx.outcomes}
+        stops = {"outcomes": nx.outcomes} if "stop" in self._dynamics else {}
+        return stops | {"steady_state": nx.steady_state}
 
     def can_widen(self) -> bool:
         """Whether the range of x is the program's to choose."""

@@ -22,7 +22,9 @@ def show(*things: Any) -> None:
     for thing in things:
         if isinstance(thing, Table):
             console.width = 10**4
-        console.print(thing)
+            console.print("", thing, "")
+        else:
+            console.print(thing)
 
 
 def note(text: str) -> None:
@@ -31,7 +33,7 @@ def note(text: str) -> None:
 
 def table(*headers: str, left: int = 1) -> Table:
     """An empty table whose first `left` columns hold text."""
-    result = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, header in enumerate(headers):
         result.add_column(header, justify="left" if index < left else "right", no_wrap=True)
     return result
@@ -44,7 +46,6 @@ def bar(name: str, total: int, done: int) -> Iterator[Callable[[int], None]]:
         progress.TextColumn("{task.description:<24}", markup=False),
         progress.BarColumn(bar_width=24),
         progress.TaskProgressColumn(),
-        progress.TotalFileSizeColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
     with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as shown:
@@ -86,23 +87,33 @@ def _heading(name: str, variable: xr.DataArray) -> str:
     return name if unit == "1" else f"{name} [{unit}]"
 
 
-def results(steady: xr.Dataset) -> Table:
-    """One row for each sweep point and method."""
-    rows, modes = [], Layout.of(steady).modes
-    for labels, point in points(steady.compute()):
-        row = {_heading(dim, point[dim]): text for dim, text in labels.items()}
-        pairs = zip(
-            point["excitation"].values.flat, point["excitation_error"].values.flat, strict=True
+def _estimates(point: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, str]]:
+    """The heading, data and name of each mean that the table shows."""
+    modes = Layout.of(point).modes
+    for mode in modes if "excitation" in point else ():
+        several = "mode" in point.dims
+        yield (
+            "N_vib" + f" ({mode})" * several,
+            point.sel(mode=mode) if several else point,
+            "excitation",
         )
-        for mode, pair in zip(modes, pairs, strict=True):
-            row["N_vib" if len(modes) == 1 else f"N_vib ({mode})"] = with_error(*pair)
-        if "current" in point and point.sizes["lead"] > 1:
-            first = point.isel(lead=0)
-            heading = _heading("current", first["current"])
-            row[heading] = with_error(first["current"].item(), first["current_error"].item())
-        row["stationary"] = "yes" if point["stationary"] else "NO"
-        for name in ("n_left_grid", "n_overflowed", "n_stopped"):
-            if steady[name].any():
+    if "current" in point and point.sizes.get("lead", 0) > 1:
+        first = point.isel(lead=0)
+        yield _heading("current", first["current"]), first, "current"
+    yield from ((name, point, name) for name in ("sticking", "desorption") if name in point)
+
+
+def results(statistics: xr.Dataset) -> Table:
+    """Steady states or outcomes, with one row for each sweep point and method."""
+    rows, statistics = [], statistics.compute()
+    for labels, point in points(statistics):
+        row = {_heading(dim, point[dim]): text for dim, text in labels.items()}
+        for heading, data, name in _estimates(point):
+            row[heading] = with_error(data[name].item(), float(data.get(f"{name}_error", np.nan)))
+        if "stationary" in point:
+            row["stationary"] = "yes" if point["stationary"] else "NO"
+        for name in ("n_left_grid", "n_overflowed", "n_stopped", "n_undecided"):
+            if name in point and statistics[name].any():
                 row[name[2:].replace("_", " ")] = str(point[name].item())
         rows.append(row)
     result = table(*rows[0], left=0)
