@@ -1,0 +1,63 @@
+"""Run every benchmark, each in its own process, and write the tables of docs/benchmarks.md.
+
+Name some of the topics as arguments to run and rewrite only those. Run nothing else meanwhile.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+PAGE = HERE.parent / "docs" / "benchmarks.md"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+#: Each table's module, and what it adds to the environment.
+TOPICS = {
+    "step": ("step", {}),
+    "avx2": ("step", AVX2),
+    "thermostat": ("thermostat", {}),
+    "modes": ("modes", {}),
+    "overhead": ("overhead", {}),
+    "heom": ("heom", {}),
+    "reading": ("reading", {}),
+    "scaling": ("scaling", {}),
+}
+
+
+def measured(module, environment):
+    code = f"import json, {module}; print(json.dumps({module}.measure(), default=bool))"
+    environment = os.environ | ONE_THREAD | environment
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=HERE, env=environment)
+    return json.loads(output.splitlines()[-1])
+
+
+def table(rows):
+    lines = ["| Work | Measured | Target |", "| --- | --- | --- |"]
+    for what, figure, target, met in rows:
+        lines.append(f"| {what} | {figure} | {target}{'' if met else ', **missed**'} |")
+    return "\n".join(lines)
+
+
+def main(topics):
+    if unknown := set(topics) - set(TOPICS):
+        sys.exit(f"Unknown topic {unknown.pop()!r}. Choose from {', '.join(TOPICS)}.")
+    for topic in topics or TOPICS:
+        text = table(measured(*TOPICS[topic]))
+        print(f"\n{topic}\n{text}", flush=True)
+        before, _, after = re.split(
+            rf"(?<=<!-- {topic} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"), flags=re.S
+        )
+        PAGE.write_text(f"{before}{text}\n{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

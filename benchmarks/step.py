@@ -1,0 +1,113 @@
+"""The cost of a trajectory step through `propagate`, beside JAX and NumPy, on one core."""
+
+import re
+from itertools import product
+
+import numba
+import numpy as np
+from _peers import with_jax, with_numpy
+from _timing import TRAJECTORIES, fastest, junction, kernel_calls, one_core, propagation, show
+
+import nmefld_xr as nx
+from nmefld_xr.dynamics._kernel import kernel
+
+STEPS = 200_000
+
+
+def _inside(embedding):
+    """The table, the kernel's variant, and its own nanoseconds a step."""
+    run = propagation(embedding, STEPS // 2)
+    run()
+    with kernel_calls() as calls:
+        run()
+    segment, table, *_ = calls[0]
+    seconds = sum(call[-1] for call in calls)
+    return table, segment.variant(table), 1e9 * seconds / (STEPS // 2 * TRAJECTORIES)
+
+
+def _best_jax(table, steps):
+    """The fastest of JAX's generators and of several ways to batch their draws."""
+    forms = product(("threefry2x32", "rbg"), (1, 10, 100))
+    runs = [with_jax(table, TRAJECTORIES, steps, *form) for form in forms]
+    return runs[int(np.argmin(fastest(*runs, repeats=1)))]
+
+
+def _check_same_physics(embedding, steps, *peers):
+    """A peer that solved other equations would heat the vibration at another rate."""
+    ours = propagation(embedding, steps, initial={"position": 0, "momentum": 0})()
+    expected = (ours.final_position**2 + ours.final_momentum**2).values
+    for peer in peers:
+        found = np.square(peer()).sum(axis=0)
+        error = np.sqrt((found.var() + expected.var()) / TRAJECTORIES)
+        assert abs(found.mean() - expected.mean()) < 4.5 * error, "a peer's dynamics differ"
+
+
+def _operations(table, variant):
+    """Floating-point operations that a step cannot do without. A multiply-add counts as one."""
+    memory, lines = table.friction_count, table.noise_count
+    friction = {"none": 0, "poles": 8 * memory, "states": memory * (memory + 3)}[variant.friction]
+    noise = {"white": 1, "ou": 8 * lines, "filter": 9 * lines}[variant.noise]
+    varying = set(table.columns.first) - set(table.columns.constant)
+    columns = sum(table.columns.examples[name].view(float).size for name in varying)
+    return 14 + friction + noise + 2 * columns + 13 * table.sizes()["draws"]
+
+
+def _peak_rate():
+    """Multiply-adds a nanosecond in a large single-precision matrix product."""
+    matrix = np.ones((2000, 2000), np.float32)
+    return 2000**3 / fastest(lambda: matrix @ matrix)[0] / 1e9
+
+
+def _vector_share(variant):
+    """The share of the arithmetic instructions that work on the widest registers in use."""
+    cached = kernel(variant)
+    fresh = numba.njit(cached.signatures[0], error_model="numpy")(cached.py_func)
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    found = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])[sd]\s(.*)", assembly)
+    register = "zmm" if "zmm" in assembly else "ymm"
+    packed = sum(kind == "p" and register in operands for kind, operands in found)
+    return f"{packed} of {len(found)} on {register}" if found else "not an x86 processor"
+
+
+def measure():
+    one_core()
+    forces = nx.electronic_forces(junction())
+    embeddings = {
+        "Paper's scheme, 6 + 20 poles": nx.decompose(forces, friction_poles=6, noise_poles=20),
+        "Path memory with filter noise": nx.path_memory(junction()),
+        "Markovian": nx.markovian(forces),
+    }
+    poles, path, white = (embedding.compute() for embedding in embeddings.values())
+    insides = [_inside(embedding) for embedding in (poles, path, white)]
+    assert (insides[0][0].friction_count, insides[0][0].noise_count) == (6, 20)
+    jax, numpy = _best_jax(insides[0][0], 2000), with_numpy(insides[0][0], TRAJECTORIES, 2000)
+    white_jax = _best_jax(insides[2][0], 20_000)
+    _check_same_physics(poles, 2000, jax, numpy)
+    _check_same_physics(white, 20_000, white_jax)
+
+    runs = [propagation(embedding, STEPS) for embedding in (poles, path, white)]
+    steps = np.array([STEPS] * 3 + [2000, 2000, 20_000])
+    costs = 1e9 * np.array(fastest(*runs, jax, numpy, white_jax, repeats=3)) / steps / TRAJECTORIES
+    names, rows = list(embeddings), []
+    for ours, peer, name, target in (
+        (0, 3, "JAX", 6),
+        (0, 4, "NumPy", 8),
+        (1, 3, "JAX on the paper's scheme", 12),
+        (2, 5, "JAX", 4),
+    ):
+        ratio = costs[peer] / costs[ours]
+        measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"
+        rows.append((f"{names[ours]}, against {name}", measured, f"≥ {target}×", ratio >= target))
+    rate = _peak_rate()
+    for name, (table, variant, cost) in zip(names, insides, strict=True):
+        floor = _operations(table, variant) / rate
+        measured = (
+            f"{cost:.1f} ns is {cost / floor:.1f}× the floor of {floor:.2f} ns; "
+            f"arithmetic instructions: {_vector_share(variant)}"
+        )
+        rows.append((f"{name}, bare kernel", measured, "reported", True))
+    return rows
+
+
+if __name__ == "__main__":
+    show(measure())
