@@ -110,7 +110,7 @@ def finish(ax: Axes, horizontal: xr.DataArray, vertical: str) -> Axes:
         ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     if count := len(ax.get_legend_handles_labels()[1]):
         ax.legend(
-            fontsize="small" if count < 7 else "x-small", ncols=1 + count // 11, frameon=False
+            fontsize="small" if count < 7 else "x-small", ncols=1 + count // 11, edgecolor="none"
         )
     return ax
 

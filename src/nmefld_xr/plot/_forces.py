@@ -58,6 +58,7 @@ def markovian_forces(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         name = joined(rf"$\tilde D(x, {omega})$", label)
         ax.plot(curve[along], curve["noise_spectrum"], "--", color=line.get_color(), label=name)
     zero_line(ax)
+    ax.margins(y=0.25)  # room for the legend, since these curves fill the width
     return finish(ax, data[along], title(data["noise_spectrum"], "Markovian forces"))
 
 
