@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from nmefld_xr.embedding._target import Target, size
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: A search stops below this share of the tolerance, as the data only sample the true spectra.
-_MARGIN = 0.75
+_MARGIN = 0.85
 _PROBES = 14
 
 
@@ -101,83 +102,141 @@ def _in_pieces(function: Callable[[Problem], Array], problem: Problem) -> Array:
     return np.concatenate([function(_part(problem, slice(i, i + 64))) for i in starts])
 
 
-class Fitter:
-    """The fit of one target by one of the `SCHEMES`. The target must not vanish."""
+class _Controls:
+    """The B-spline coefficients of spectra on a grid, as a target of their own.
 
-    def __init__(self, kind: str, target: Target, tolerance: float) -> None:
-        self._target = target = target.refined() if kind == "ou" else target
-        self._tolerance = tolerance
-        self._probes, self._importance = target.probes(_PROBES)
+    B-splines are not negative and sum to one. So if the coefficients are fitted with positive
+    weights, the spline of the weights is positive everywhere, and is as accurate between the nodes
+    as on them. Weights that are fitted on the nodes have kinks, where their spline dips below zero.
+    """
+
+    def __init__(self, target: Target, grid: Grid, boundaries: tuple[str, ...]) -> None:
+        self._grid, shape = grid, tuple(map(len, grid))
+        table = target.values.reshape(*shape, *target.values.shape[1:])
+        self._spline = Spline(table, grid, boundaries, parity_of("noise_spectrum", len(grid)))
+        squares = Spline(target.distance.reshape(shape) ** 2, grid, boundaries).tck[1]
+        self._shape = squares.shape
+        values = self._spline.tck[1].reshape(squares.size, *target.values.shape[1:])
+        self.target = replace(target, values=values, distance=np.sqrt(squares.clip(0)).ravel())
+
+    def usable(self, tolerance: float) -> bool:
+        """Whether the coefficients are positive enough, which they are not on a sparse grid."""
+        target = self.target
+        deficit = size(semidefinite(target.values) - target.values)
+        misses = np.column_stack(
+            [deficit[:, target.inside].max(1), deficit[:, target.at_vibrations]]
+        )
+        return bool(_relative(misses, target.peak, target.reference).max() < tolerance / 8)
+
+    def on_nodes(self, weights: Array) -> Array:
+        """The values of the spline whose coefficients are `weights`."""
+        spline = self._spline.with_coefficients(weights.reshape(*self._shape, *weights.shape[1:]))
+        return semidefinite(spline.on(self._grid).reshape(-1, *weights.shape[1:]))
+
+
+class Fitter:
+    """The fit of one target, which must not vanish, by one of the `SCHEMES`.
+
+    If the target's nodes form a `grid`, the errors include those between them.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        target: Target,
+        tolerance: float,
+        grid: Grid = (),
+        boundaries: tuple[str, ...] = (),
+    ) -> None:
+        self._aim, self._positive = _MARGIN * tolerance, kind == "ou"
+        self._data = target = target.refined() if self._positive else target
+        self._controls = None
+        if self._positive and len(grid):
+            controls = _Controls(target, grid, boundaries)
+            if controls.usable(tolerance):
+                self._controls, target = controls, controls.target
+        self._target, self._probes = target, target.probes(_PROBES, absolute=self._positive)
         columns = target.resolving(self._probes, tolerance / 4)
-        if kind == "ou":
-            self._importance = np.ones(len(self._probes))
+        if self._positive:
             columns = np.union1d(columns, target.dense)
         self.scheme = SCHEMES[kind](target.omega[columns], target.focus, tolerance)
         self._problem = self.scheme.problem(target.values[:, columns], target.reference)
+        self._cells = _Cells(self.scheme, self._data, grid, boundaries) if len(grid) else None
 
-    def _fit(self, problem: Problem, nodes: Array | slice, shared: Array, local: bool) -> Fit:
+    def _measured(self, target: Target, nodes: Array | slice, weights: Array, rates: Array) -> Fit:
+        misses = _misses(self.scheme, target, weights, rates, target.values[nodes], np.zeros(()))
+        return Fit(weights, rates, *_relative(misses, target.peak, target.reference[nodes]))
+
+    def _solved(self, nodes: Array | slice, rates: ComplexArray, local: bool = False) -> Fit:
+        problem = _part(self._problem, nodes)
         if local:
-            rates = _in_pieces(lambda part: local_rates(part, shared), problem)
+            rates = _in_pieces(partial(local_rates, shared=rates), problem)
             weights = self.scheme.weights(problem, rates)
         else:
-            rates = shared
-            weights = _in_pieces(lambda part: self.scheme.weights(part, shared), problem)
-        values = self._target.values[nodes]
-        misses = _misses(self.scheme, self._target, weights, rates, values, np.zeros(()))
-        return Fit(
-            weights, rates, *_relative(misses, self._target.peak, self._target.reference[nodes])
-        )
+            weights = _in_pieces(partial(self.scheme.weights, rates=rates), problem)
+        return self._measured(self._target, nodes, weights, rates)
 
-    def _promising(self, poles: int | None, local: bool) -> Iterator[ComplexArray]:
-        """Shared rates, of growing number, that are worth trying on all nodes."""
-        problem = _part(self._problem, self._probes)
-        search = Search(self.scheme.for_rates(_part(self._problem, self._probes, self._importance)))
-        aim, patience = _MARGIN * self._tolerance, 4
-        history: list[tuple[float, ComplexArray]] = []
-        for rates in search.grow(poles or self.scheme.limit):
-            if poles is not None:
-                if len(rates) < poles:
-                    continue
-                yield search.polished(rates)
-                return
-            error = self._fit(problem, self._probes, rates, local=False).error
+    def _on_grid(self, fit: Fit) -> Fit:
+        """A fit of all nodes as it is stored, with the errors between the nodes included."""
+        if self._controls is not None:
+            weights = self._controls.on_nodes(fit.weights)
+            fit = self._measured(self._data, slice(None), weights, fit.rates)
+        if self._cells is None:
+            return fit
+        between = self._cells.errors(fit.weights, fit.rates)
+        errors = np.maximum([fit.peak_error, fit.vibration_error], between)
+        return Fit(fit.weights, fit.rates, *errors)
+
+    def _finished(self, rates: ComplexArray, local: bool) -> tuple[Fit, Fit]:
+        """The fit with shared rates on the nodes, and the fit that was asked for on the grid."""
+        shared = self._solved(slice(None), rates)
+        if not local or shared.error > 3 * self._aim:
+            return shared, self._on_grid(shared)
+        moving = self._on_grid(self._solved(slice(None), rates, local=True))
+        if moving.error < self._aim:
+            return shared, moving
+        # Shared rates interpolate exactly, which can win on a sparse grid.
+        return shared, min(moving, self._on_grid(shared), key=lambda fit: fit.error)
+
+    def _search(self, probes: Array) -> Search:
+        importance = 1.0 if self._positive else self._target.importance[probes]
+        return Search(self.scheme.for_rates(_part(self._problem, probes, importance)))
+
+    def _counts(self, last: int) -> Iterator[int]:
+        count = 0
+        while count < last:
+            count = min(count + 1 + count // (3 + count // 20 if self._positive else 12), last)
+            yield count
+
+    def fit(self, poles: int | None = None, local: bool = False) -> Fit:
+        """The fit with `poles` terms, or the first that meets the tolerance, or the best found."""
+        probes, rates = self._probes, np.empty(0, dtype=complex)
+        search = self._search(probes)
+        if poles is not None:
+            for count in self._counts(poles):
+                rates = search.grown(rates, count)
+            return self._finished(search.polished(rates), local)[1]
+        fits, history = [], []
+        for count in self._counts(self.scheme.limit):
+            rates = search.grown(rates, count)
+            error = self._solved(probes, rates).error
+            if error < (1.2 if self._positive else 1.5) * self._aim:
+                rates = search.polished(rates)
+                error = self._solved(probes, rates).error
+            if error < self._aim:
+                shared, fit = self._finished(rates, local)
+                fits.append(fit)
+                # More poles cannot make up for a coarse grid.
+                if fit.error < self._aim or shared.error < self._aim / 4:
+                    break
+                worst = np.argmax(np.maximum(shared.peak_error, 2 * shared.vibration_error))
+                probes, history = np.union1d(probes, [worst]), []
+                search = self._search(probes)
             history.append((error, rates))
             errors = [each for each, _ in history]
-            stalled = len(rates) > 2 * patience and min(errors) > 0.9 * min(errors[:-patience])
-            if stalled or len(rates) == self.scheme.limit:
-                yield search.polished(history[int(np.argmin(errors))][1])
-                return
-            if error < (5 if local else 1.5) * aim:
-                rates = search.polished(rates)
-                if self._fit(problem, self._probes, rates, local).error < aim:
-                    yield rates
-
-    def fit(
-        self,
-        poles: int | None = None,
-        local: bool = False,
-        grid: Grid = (),
-        boundaries: tuple[str, ...] = (),
-    ) -> Fit:
-        """The first fit that meets the tolerance, or else the best one found.
-
-        If the nodes form a `grid`, the errors include those between them.
-        """
-        cells = _Cells(self.scheme, self._target, grid, boundaries) if len(grid) else None
-        aim, fits = _MARGIN * self._tolerance, []
-        for rates in self._promising(poles, local):
-            # Rates that are shared interpolate exactly, which can win on a sparse grid.
-            for tried in (True, False) if local else (False,):
-                fit = on_nodes = self._fit(self._problem, slice(None), rates, tried)
-                if cells is not None:
-                    own = [fit.peak_error, fit.vibration_error]
-                    errors = np.maximum(own, cells.errors(fit.weights, fit.rates))
-                    fit = Fit(fit.weights, fit.rates, *errors)
-                fits.append(fit)
-                if fit.error < aim:
-                    return fit
-                if fit.error < 2 * on_nodes.error:
-                    break
-            if on_nodes.error < aim / 4:  # more poles cannot make up for a coarse grid
+            stalled = count > 8 and len(errors) > 5 and min(errors) > 0.9 * min(errors[:-5])
+            if stalled or count == self.scheme.limit:
+                best = history[int(np.argmin(errors))][1]
+                fits.append(self._finished(search.polished(best), local)[1])
                 break
         return min(fits, key=lambda fit: fit.error)

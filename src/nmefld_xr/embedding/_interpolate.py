@@ -4,6 +4,7 @@ Values have the shape (*grid, ...) and may be complex. A grid may be uneven. Poi
 periodic or mirrored grid are folded back, and points beyond any other grid give NaN.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -95,6 +96,12 @@ class Spline:
     def tck(self) -> tuple[tuple[FloatArray, ...], Array, tuple[int, ...]]:
         """The knots of each mode, the B-spline coefficients, and each mode's degree."""
         return tuple(b.t for b in self._bases), self._coefficients, tuple(b.k for b in self._bases)
+
+    def with_coefficients(self, coefficients: Array) -> "Spline":
+        """The spline with the same knots and other B-spline coefficients."""
+        other = copy.copy(self)
+        other._coefficients = coefficients
+        return other
 
     def _place(self, axis: int, x: Array) -> tuple[FloatArray, FloatArray]:
         """Positions on the grid, and factors that are −1 in a mirror image and NaN off the grid."""

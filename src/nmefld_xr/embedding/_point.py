@@ -63,8 +63,8 @@ def _fit(settings: Settings, point: Point, values: Array) -> Fit:
             f"The spectra end at omega={point['omega'][-1]:.4g}, below the vibration at "
             f"{frequency.max():.4g}{point.where}. The fit there is an extrapolation."
         )
-    fitter = Fitter(settings.kind, target, settings.tolerance)
-    fit = fitter.fit(settings.poles, settings.local, point.grid, settings.boundaries)
+    fitter = Fitter(settings.kind, target, settings.tolerance, point.grid, settings.boundaries)
+    fit = fitter.fit(settings.poles, settings.local)
     weights = fitter.scheme.unweighted(fit.weights, root)
     return Fit(weights, fit.rates, fit.peak_error, fit.vibration_error)
 

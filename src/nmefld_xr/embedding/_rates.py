@@ -5,7 +5,6 @@ they are eliminated, and Levenberg-Marquardt steps with Kaufman's Jacobian move 
 δ changes Re b by the factor exp(δ₁) and Im b by δ₂ Re b, so that it is measured in line widths.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -93,10 +92,10 @@ class Problem:
         """Positive weights, refitted with more emphasis wherever a residual exceeds `aim`."""
         solution, problem = self.solve(rates), self
         weights, nodes = solution.weights, np.arange(len(self.target))
-        for _ in range(5):
+        for _ in range(4):
             boost = problem.emphasis[:, 0] / self.emphasis[nodes, 0]
             excess = np.abs(solution.residual[..., 0]) / boost / aim
-            again = excess.max(axis=1) > 1
+            again = (excess.max(axis=1) > 1) & (excess.max(axis=1) < 4)  # beyond that, in vain
             if not again.any():
                 break
             emphasis = problem.emphasis * excess[:, None].clip(1, 1.7)
@@ -191,36 +190,40 @@ class Search:
         )
         self._candidates = problem.bounded(candidates)
         self._columns = problem.columns(self._candidates)
-        self._sizes = np.sum(self._columns**2, axis=1)
 
-    def _best_candidate(self, solution: _Solution | None) -> complex:
-        problem, sizes = self._problem, self._sizes
-        if solution is None:
-            residual = problem.rows(problem.target)
-        else:
-            overlap, solved = problem.absorbed(solution, self._columns)
+    def _best_candidates(self, rates: ComplexArray, most: int) -> list[complex]:
+        """The candidates that would lower the cost most, as far as their lines do not overlap."""
+        problem, columns = self._problem, self._columns
+        sizes = np.sum(columns**2, axis=1)
+        if len(rates):
+            solution = problem.solve(rates)
+            overlap, solved = problem.absorbed(solution, columns)
             residual, sizes = solution.residual, 1.001 * sizes - np.sum(overlap * solved, axis=1)
-        pull = _transposed(residual) @ self._columns
+        else:
+            residual = problem.rows(problem.target)
+        pull = _transposed(residual) @ columns
         if problem.positive:
             pull = np.maximum(pull, 0)
         gain = np.sum(np.sum(pull**2, axis=1) / np.maximum(sizes, 1e-300), axis=0)
-        return complex(self._candidates[gain.reshape(-1, len(self._candidates)).sum(0).argmax()])
+        gain = gain.reshape(-1, len(self._candidates)).sum(axis=0)
+        best: list[complex] = []
+        for index in np.argsort(-gain, kind="stable"):
+            rate = self._candidates[index]
+            if len(best) == most or gain[index] < 0.3 * gain.max():
+                break
+            if all(abs((rate - other).imag) > (rate + other).real for other in best):
+                best.append(rate)
+        return best
 
-    def grow(self, limit: int) -> Iterator[ComplexArray]:
-        """Rough rates for ever more poles, up to `limit`."""
-        rates, solution = np.empty(0, dtype=complex), None
-        while len(rates) < limit:
-            for added in range(
-                min(1 + len(rates) // (4 if self._problem.positive else 12), limit - len(rates))
-            ):
-                solution = self._problem.solve(rates) if added else solution
-                rates = np.append(rates, self._best_candidate(solution))
-            rates, solution = _improved(self._problem, rates, 3)
-            yield rates
+    def grown(self, rates: ComplexArray, count: int) -> ComplexArray:
+        """Rough rates for `count` poles, starting from fewer."""
+        while len(rates) < count:
+            rates = np.append(rates, self._best_candidates(rates, count - len(rates)))
+        return _improved(self._problem, rates, 3)[0]
 
     def polished(self, rates: ComplexArray) -> ComplexArray:
         """Converged rates, in order of frequency."""
-        rates, _ = _improved(self._problem, rates, 12)
+        rates, _ = _improved(self._problem, rates, 6 if self._problem.positive else 12)
         rates = rates.real + 1j * np.abs(rates.imag)
         return rates[np.argsort(rates.imag, kind="stable")]
 

@@ -106,7 +106,7 @@ class FilterNoise(Scheme):
 class OrnsteinUhlenbeck(Scheme):
     """D(t) = Re Σ c e^{−dt}, with weights c that are not negative, or are semidefinite."""
 
-    weight, rate, limit = "noise_weight", "noise_rate", 48
+    weight, rate, limit = "noise_weight", "noise_rate", 64
 
     def problem(self, values: Array, reference: FloatArray | None = None) -> Problem:
         """Positive lines cannot follow everything, so they get all the room that errors have."""
@@ -121,8 +121,9 @@ class OrnsteinUhlenbeck(Scheme):
                 if reference is None
                 else reference[:, index]
             )
-            nearness = 0.2 / (1 + 10 * (self.omega / vibration - 1) ** 2)
-            nearness[column] = 4
+            nearness = np.tile(0.2 / (1 + 10 * (self.omega / vibration - 1) ** 2), (len(sizes), 1))
+            # If not everything can be met, D̃(Ω) comes first, since it sets the temperature.
+            nearness[:, column] = 2 + 4 * (sizes[:, column] / level) ** 2
             inverse = np.hypot(inverse, nearness / np.maximum(level[:, None], sizes))
         emphasis = 2 * inverse[:, None]
         target = _elements(values.real if values.shape[-1] == 1 else values) / 2
@@ -141,7 +142,7 @@ class OrnsteinUhlenbeck(Scheme):
     def weights(self, problem: Problem, rates: ComplexArray) -> Array:
         if problem.target.shape[-1] > 1:
             return _semidefinite_weights(problem, rates)
-        return _matrices(problem.levelled(rates, 0.6 * self.tolerance))
+        return _matrices(problem.levelled(rates, 0.68 * self.tolerance))
 
 
 def _semidefinite_weights(problem: Problem, rates: ComplexArray) -> ComplexArray:

@@ -170,22 +170,25 @@ class Target:
     def reference(self) -> FloatArray:
         """What the errors at the vibrations are relative to, of shape (node, vibration)."""
         there = self.sizes[:, self.at_vibrations]
-        beyond = np.clip(self.distance / _REACH * 2 - 2, 0, 1)[:, None]
+        beyond = np.clip(self.distance / _REACH * 4 - 4, 0, 1)[:, None]
         share = 1.0 if self.changes_sign else 0.01 ** (1 - beyond)
         return np.maximum(there, np.maximum(share * there.max(axis=0), 1e-9 * self.peak))
 
-    def probes(self, count: int) -> tuple[Array, FloatArray]:
-        """Nodes whose spectra differ most from each other, and how much each one matters."""
+    @cached_property
+    def importance(self) -> FloatArray:
+        """How much each node's relative errors count, from 0 to 1."""
+        peaks = self.sizes[:, self.inside].max(axis=1) / self.peak
+        there = np.max(self.sizes[:, self.at_vibrations] / self.reference, axis=1, initial=0)
+        return np.maximum(3 * peaks, there).clip(1e-3, 1)
+
+    def probes(self, count: int, absolute: bool = False) -> Array:
+        """Nodes whose spectra differ most from each other, in shape or else in `absolute` terms."""
         alive = np.flatnonzero(self.sizes.max(axis=1) > 1e-8 * self.sizes.max())
-        sizes = self.sizes[alive]
-        there = sizes[:, self.at_vibrations]
-        peaks = sizes[:, self.inside].max(axis=1)
-        importance = np.maximum(
-            np.minimum(3 * peaks / self.peak, 1),
-            np.max(there / self.reference[alive], axis=1, initial=0),
-        )
         columns = slice(None, None, max(len(self.omega) // 64, 1))
-        scale = self.focus.scale(self.omega, sizes)[:, columns] / importance[:, None].clip(1e-9)
+        scale = self.focus.scale(self.omega, self.sizes[alive]) / self.importance[alive, None]
+        if absolute:
+            scale = np.sqrt(self.focus.broad(self.omega, self.sizes[alive], self.peak) * scale)
+        scale = scale[:, columns]
         shapes = (self.values[alive, columns] / scale[..., None, None]).reshape(len(alive), -1)
         shapes = np.hstack([shapes.real, shapes.imag])
         chosen: list[int] = []
@@ -194,7 +197,7 @@ class Target:
         while len(chosen) < count and distance.max() > close:
             chosen.append(int(distance.argmax()))
             distance = np.minimum(distance, np.sum((shapes - shapes[chosen[-1]]) ** 2, axis=1))
-        return alive[chosen], importance[chosen].clip(1e-3)
+        return alive[chosen]
 
     def resolving(self, nodes: Array, accuracy: float) -> Array:
         """Indices of few frequencies, whose spline follows the spectra of `nodes` to `accuracy`."""
