@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from nmefld_xr.embedding._interpolate import Grid, Spline, parity_of, semidefinite
 from nmefld_xr.embedding._rates import Problem, Search, local_rates
@@ -75,6 +76,17 @@ class _Cells:
         table = values.reshape(*self._shape, *values.shape[1:])
         spline = Spline(table, self._grid, self._boundaries, parity)
         return spline.on(self._centres).reshape(-1, *values.shape[1:])
+
+    def smoothed(self, rates: ComplexArray) -> ComplexArray:
+        """A running mean of rates (node, pole) over the grid."""
+        table = rates.reshape(*self._shape, -1)
+        for axis, (length, boundary) in enumerate(zip(self._shape, self._boundaries, strict=True)):
+            wraps = boundary == "periodic" and length > 1
+            table = table.take(np.arange(length - wraps), axis)
+            mode = "wrap" if wraps else "mirror"
+            table = gaussian_filter1d(table, max(3, length / 30), axis, mode=mode)
+            table = table.take(np.arange(length), axis, mode="wrap")
+        return table.reshape(rates.shape)
 
     def errors(self, weights: Array, rates: ComplexArray) -> FloatArray:
         """Each node's largest errors over the cells that it touches."""
@@ -160,7 +172,7 @@ class Fitter:
         if self._positive:
             columns = np.union1d(columns, target.dense)
         self.scheme = SCHEMES[kind](target.omega[columns], target.focus, tolerance)
-        self._problem = self.scheme.problem(target.values[:, columns], target.reference)
+        self._problem = self.scheme.problem(target.values[:, columns], target.eased)
         self._cells = _Cells(self.scheme, self._data, grid, boundaries) if len(grid) else None
 
     def _measured(self, target: Target, nodes: Array | slice, weights: Array, rates: Array) -> Fit:
@@ -171,6 +183,7 @@ class Fitter:
         problem = _part(self._problem, nodes)
         if local:
             rates = _in_pieces(partial(local_rates, shared=rates), problem)
+            rates = problem.bounded(self._cells.smoothed(rates)) if self._cells else rates
             weights = self.scheme.weights(problem, rates)
         else:
             weights = _in_pieces(partial(self.scheme.weights, rates=rates), problem)

@@ -236,7 +236,7 @@ def local_rates(problem: Problem, shared: ComplexArray) -> ComplexArray:
     """
     rates = np.tile(shared, (len(problem.target), 1))
     tether = _TETHER**2 * len(problem.omega)
-    for _ in range(5):
+    for _ in range(3):
         solution = problem.solve(rates)
         matrix, descent = problem.linearised(rates, solution)
         away = np.hstack([np.log(rates.real / shared.real), (rates - shared).imag / rates.real])

@@ -10,7 +10,7 @@ from nmefld_xr.schema import Array, FloatArray
 
 #: Up to this many oscillator lengths from the minimum, errors at Ω are relative to the local value.
 #: An orbit that goes further also crosses the middle, so beyond it the largest value counts.
-_REACH = 16.0
+_REACH = 15.0
 
 
 def size(values: Array) -> FloatArray:
@@ -166,19 +166,26 @@ class Target:
         """The largest value within the band, over all nodes."""
         return float(self.sizes[:, self.inside].max())
 
+    def _reference(self, beyond: Array) -> FloatArray:
+        there = self.sizes[:, self.at_vibrations]
+        share = 1.0 if self.changes_sign else 0.01 ** (1.0 - beyond[:, None])
+        return np.maximum(there, np.maximum(share * there.max(axis=0), 1e-9 * self.peak))
+
     @cached_property
     def reference(self) -> FloatArray:
         """What the errors at the vibrations are relative to, of shape (node, vibration)."""
-        there = self.sizes[:, self.at_vibrations]
-        beyond = np.clip(self.distance / _REACH * 4 - 4, 0, 1)[:, None]
-        share = 1.0 if self.changes_sign else 0.01 ** (1 - beyond)
-        return np.maximum(there, np.maximum(share * there.max(axis=0), 1e-9 * self.peak))
+        return self._reference(self.distance > 1.001 * _REACH)
+
+    @cached_property
+    def eased(self) -> FloatArray:
+        """A `reference` with no step, and a margin, for fits that a spline must join."""
+        return self._reference(np.clip((self.distance - _REACH - 1) / 4, 0, 1))
 
     @cached_property
     def importance(self) -> FloatArray:
         """How much each node's relative errors count, from 0 to 1."""
         peaks = self.sizes[:, self.inside].max(axis=1) / self.peak
-        there = np.max(self.sizes[:, self.at_vibrations] / self.reference, axis=1, initial=0)
+        there = np.max(self.sizes[:, self.at_vibrations] / self.eased, axis=1, initial=0)
         return np.maximum(3 * peaks, there).clip(1e-3, 1)
 
     def probes(self, count: int, absolute: bool = False) -> Array:
