@@ -31,12 +31,16 @@ class Endings:
 
 
 def proportion(count: Any, total: int, unknown: int = 0) -> tuple[FloatArray, FloatArray]:
-    """count / total and its error: Wilson's, with the share that `unknown` ones could move it."""
+    """count / total and its error, which includes how far `unknown` others could move it.
+
+    The statistical part is the width of the posterior for a flat prior, so it is 1/total and not
+    zero where the count is.
+    """
     if not total:
         return (np.full(np.shape(count), np.nan),) * 2
-    share = np.asarray(count) / total
-    statistical = np.sqrt(share * (1 - share) * total + 0.25) / (total + 1)
-    return share, np.hypot(statistical, unknown / (total + unknown))
+    likely = (np.asarray(count) + 1) / (total + 2)
+    statistical = np.sqrt(likely * (1 - likely) / (total + 3))
+    return np.asarray(count) / total, np.hypot(statistical, unknown / (total + unknown))
 
 
 def mean_and_error(values: Array) -> tuple[float, float]:

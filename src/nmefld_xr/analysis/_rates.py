@@ -29,7 +29,7 @@ def _survival(times: FloatArray, left: Array, t: FloatArray) -> tuple[FloatArray
     passed = np.searchsorted(times, t, side="right")
     survival = np.append(1.0, np.cumprod(1 - left / at_risk))[passed]
     spread = np.append(0.0, np.cumsum(left / (at_risk * np.maximum(at_risk - 1, 1))))[passed]
-    return survival, np.hypot(survival * np.sqrt(spread), 0.5 / (len(times) + 1))
+    return survival, np.hypot(survival * np.sqrt(spread), 1 / (len(times) + 2))
 
 
 def _escape(start: float, t: FloatArray, point: Point) -> dict[str, Any]:
@@ -91,8 +91,9 @@ def escape_rate(ensemble: xr.Dataset, *, start: Any = 0.0) -> xr.Dataset:
     ...     nx.markovian(forces), 256, initial={"position": -5.0, "momentum": 0.0},
     ...     stop=(None, 4.0), duration=3e4,
     ... )
-    >>> f"{float(nx.escape_rate(ensemble, start=500).escape_rate):.0e}"
-    '4e-05'
+    >>> result = nx.escape_rate(ensemble, start=500).compute()
+    >>> bool(abs(result.escape_rate - 6e-5) < 4 * result.escape_rate_error)  # Kramers' rate
+    True
     """
     ensemble, _ = checked(ensemble)
     t = np.asarray(require(ensemble, ["t"], EXPECTED)["t"].values, dtype=float)
@@ -151,8 +152,8 @@ def _lifetimes(lags: FloatArray, moments: Moments, observer: Observer) -> dict[s
         decays, errors = _decay(moments)
     where, lifetimes, exponential = observer.point.where, [], True
     for decay, error in zip(decays.T, errors.T, strict=True):
-        # A lag of about half the lifetime is past the fast transients and not yet in the noise.
-        index = int(np.append(~(decay[:-1] < 0.35), True).argmax())
+        # A lag of a third of the lifetime is past the fast transients and not yet in the noise.
+        index = int(np.append(~(decay[:-1] < 0.2), True).argmax())
         if not 0 < decay[index] < 2.5 or decay[index] < 2 * error[index]:
             warn(
                 f"The samples{where} do not resolve a lifetime. It must be longer than the "
@@ -177,7 +178,7 @@ def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:
     """The time T₁ in which a vibration's energy relaxes, from any initial state.
 
     With C(τ) the covariance of E(t) and E(t + τ) over all times and trajectories,
-    T₁ = τ / ln(C(τ) / C(2τ)), at a lag τ near T₁/2. E includes the potential of the adiabatic
+    T₁ = τ / ln(C(τ) / C(2τ)), at a lag τ near T₁/3. E includes the potential of the adiabatic
     force. The run may be stationary or start excited. For weak damping in a harmonic well,
     T₁ = m / Re γ̃(Ω). Otherwise it is an average over the energies that the run visits.
 

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
+from nmefld_xr.schema import RESERVED
 
 _ALIASES = {
     "x": "position positions coordinate coordinates reaction_coordinate q",
@@ -37,10 +39,19 @@ def is_unit(text: str | None, target: str | None = None) -> bool:
         return False
 
 
-def meaning(name: str) -> str:
-    """The package's name for a column, whatever its letter case and spelling."""
-    word = re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
-    return _MEANING.get(word, word)
+def _word(name: str) -> str:
+    return re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+
+
+def meaning(name: str, beside: Iterable[str] = ()) -> str:
+    """The package's name for a column, whatever its letter case and spelling.
+
+    `beside` names the other columns. Next to "omega" or "t", "frequency" is a parameter.
+    """
+    word, others = _word(name), set(map(_word, beside))
+    known = _MEANING.get(word, word)
+    taken = known in others or (word == "frequency" and "t" in others)
+    return word if taken and word not in RESERVED else known
 
 
 def split_heading(heading: str) -> tuple[str, str | None]:

@@ -73,12 +73,10 @@ def _from_xarray(name: str, data: xr.Dataset, hints: Hints) -> xr.Dataset:
             unit = unit or _unit(variable.attrs)
             kept = {k: variable.attrs[k] for k in ("boundary", "long_name") if k in variable.attrs}
             variable.attrs, variable.encoding = kept | ({"units": unit} if unit else {}), {}
-        known = meaning(written)
+        known = meaning(written, map(str, data.dims))
         names[key] = known if known in (*VARIABLES, "noise", "phi", "delta", "kT") else written
         if key in data.coords and not data[key].ndim:  # a model's "frequency" is not ω
             names[key] = written if known in _AXES and known != written else names[key]
-    if "omega" in data.dims:
-        names |= {key: key for key, new in names.items() if new == "omega"}
     data = data.drop_vars([key for key, new in names.items() if not new], errors="ignore")
     names = {key: new for key, new in names.items() if new and new != key}
     if len(set(names.values())) < len(names) or set(names.values()) & set(data.variables):
@@ -101,8 +99,11 @@ def _dimensions(name: str, key: str, shape: tuple[int, ...], sizes: Mapping[str,
     kernel = key.startswith(("friction", "noise", "correlation"))
     declared = VARIABLES[key].dims.split() if key in VARIABLES and key != "friction" else sizes
     axes = [[axis] for axis in ("omega", "t") if kernel and axis in sizes and axis in declared]
-    if len(axes) == 2:
-        axes = [["t"], ["omega"]] if key == "friction" else axes
+    if len(axes) == 2 and sizes["t"] == sizes["omega"] and sizes["t"] in shape:
+        raise InputError(
+            f"{name}: {key} could be on t or on omega, which have the same length. Pass it with "
+            f"its grid, as in {{'t': ..., {key!r}: ...}}."
+        )
     tensor = list(MODE_DIMS[: 2 if kernel else "force" in key]) if len(modes) > 1 else []
     lengths = {**sizes, **dict.fromkeys(MODE_DIMS, len(modes))}
     choices = [order for axis in axes for order in (modes + axis, axis + modes, axis)]

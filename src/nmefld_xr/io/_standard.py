@@ -87,7 +87,7 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
     positions = [
         str(dim)
         for dim in data.dims
-        if dim in ("x", *grids, *known)
+        if dim in {"x", *grids, *known} - {"omega", "t"}
         or (dim not in RESERVED and is_unit(data[dim].attrs.get("units"), "angstrom"))
     ]
     if len(positions) > 1:
@@ -109,14 +109,17 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
         _rename(source, {} if "x" in positions else dict.fromkeys(positions, "x"))
         return ("x",)
     data = source.data
-    strangers = [dim for dim in positions if dim not in modes and len(modes) > 1]
+    # A mode without a grid is fine, unless some other dimension stands where it should.
+    spare = [str(dim) for dim in data.dims if dim not in RESERVED and dim not in modes]
+    strangers = [dim for dim in spare if dim in positions or "boundary" in data[dim].attrs]
+    partial = 0 < sum(mode in data.dims for mode in modes) < len(modes)
     for dim in (dim for dim in MODE_DIMS if dim in data.dims):
         labels = list(map(str, data[dim].values)) if dim in data.coords else modes
         if sorted(labels) != sorted(known or modes) or data.sizes[dim] != len(modes):
             raise source.error(f"its {dim} names {labels} do not match {list(known or modes)}.")
         source.data = source.data.assign_coords({dim: labels})
-    if known and strangers:
-        raise source.error(f"its positions {positions} do not match the modes {modes}.")
+    if (strangers and not all(mode in data.dims for mode in modes)) or (partial and spare):
+        raise source.error(f"its dimensions {strangers or spare} do not match the modes {modes}.")
     return tuple(known or modes)
 
 

@@ -15,8 +15,10 @@ from nmefld_xr.schema import Array, FloatArray
 
 _BLOCK = 2**20  # characters parsed at once
 _PREAMBLE = 2000  # lines searched for the header
-_COMMENT = re.compile(r"(?:[#%!]|//).*")
-_COMMENT_MARK = re.compile(r"""^[\s"']*(?:[#%!]|//)+""")
+# A percentage and a spreadsheet's error, such as #N/A, are text among the numbers.
+_MARK = r"(?:#(?!N/A|NV\b|[A-Z/0]{3,6}[!?])|(?<![\w.])[%!]|//)"
+_COMMENT = re.compile(rf"{_MARK}.*")
+_COMMENT_MARK = re.compile(rf"""^[\s"']*{_MARK}+""")
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.A)
 _RULE = re.compile(r"[-=_*+|\s,;]*")
 _AXES = ("x", "t", "omega")
@@ -112,13 +114,13 @@ def _find_header(
 ) -> tuple[list[tuple[int, str]], int, int, list[str], str | None]:
     """The lines above the numbers; the first row's line, offset and cells; the delimiter."""
     above: list[tuple[int, str]] = []
-    named, first_numbers = headless, None
+    named, tensor, first_numbers = headless, False, None
     for count, start, line in islice(_numbered_lines(text), _PREAMBLE):
         row = _COMMENT.sub("", line)
         delimiter = _delimiter(row)
         cells = _cells(row, delimiter)
         filled = [cell for cell in cells if cell]
-        header = _names_an_axis(row, names)
+        header = _names_an_axis(row, names) and not tensor  # a mode may be called x
         if len(filled) > 1 and 2 * _numeric(filled) >= len(filled):
             # The header of a wide table is mostly numbers too, but starts with a name.
             if named and (not header or number(filled[0]) is not None):
@@ -127,6 +129,7 @@ def _find_header(
         if not _RULE.fullmatch(line):
             above.append((count, line))
             named = named or _names_an_axis(line, names)
+            tensor = tensor or "mode_other" in line.lower()
     if first_numbers:
         raise InputError(
             f"{source}, line {first_numbers}: no header above these numbers names a position, "
@@ -155,7 +158,8 @@ def _choose_header(
         if at <= header_line:
             continue
         cells = [cell.strip("[]()") for cell in split(line)]
-        if len(cells) <= count and all(is_unit(cell) or cell in ("", "-") for cell in cells):
+        bare = not any(split_heading(heading)[1] for heading in headings)
+        if bare and all(is_unit(cell) or cell in ("", "-") for cell in cells):
             for column, cell in enumerate(cells[: len(headings)]):
                 headings[column] += f" [{cell}]" * bool(cell)
         elif not _COMMENT_MARK.match(line):

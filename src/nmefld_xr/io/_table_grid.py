@@ -16,6 +16,7 @@ from nmefld_xr.schema import VARIABLES, Array
 
 _AXES = ("x", "omega", "t")
 _VALUES = ("friction", "noise", "correlation", "adiabatic_force", "bare_force", "potential")
+_COLUMNS = 500  # the most that a long table may have
 _COLUMN = re.compile(r"(?:([^\W\d]\w*)\s*=\s*)?([-+−.,\d][-+−.,\dEeDd]*(?<![EeDd]))\s*(.*)")
 
 
@@ -71,11 +72,15 @@ def _names(table: Table, role: str) -> dict[str, tuple[int, str | None]]:
     """Each column's meaning, with its index and unit."""
     stated = stated_units(table.preamble)
     columns: dict[str, tuple[int, str | None]] = {}
-    for column, heading in enumerate(table.headings):
-        written, unit = split_heading(heading)
-        name = meaning(written)
-        if name == "t" and is_unit(unit, "kelvin"):
-            name = "kT"
+    headings = [
+        ("kT" if written.lower() == "t" and is_unit(unit, "kelvin") else written, unit)
+        for written, unit in map(split_heading, table.headings)
+    ]
+    if len(headings) > _COLUMNS:
+        cause = f"{len(headings)} named columns. A wide table has numbers as its headings."
+        raise _fault(table, table.header_line, cause)
+    for column, (written, unit) in enumerate(headings):
+        name = meaning(written, (other for other, _ in headings))
         if name in columns:
             cause = f"columns {columns[name][0] + 1} and {column + 1} both hold {name}."
             raise _fault(table, table.header_line, cause)

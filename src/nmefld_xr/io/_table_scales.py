@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy.interpolate import BSpline
 from scipy.ndimage import minimum_filter
 
 from nmefld_xr.electronic._scales import LONGEST, Motion, combine, motion
@@ -41,16 +42,18 @@ def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float,
     kT = line["thermal_energy"].item() if "thermal_energy" in line else np.nan
     centre, stiffness, positions = x[node], 0.0, x[0] + np.linspace(-1, 1, 5)
     if len(x) > 1:
-        force = Spline(line["bare_force"].values, [x], [boundary], -1.0)
+        surface = Spline(line["potential"].values, [x], [boundary])
         images = {"mirror": 2, "periodic": 1}.get(boundary, 0) * (x[-1] - x[0])
         positions = np.linspace(x[0] - images, x[-1] + images, 1025)
         near = np.linspace(x[max(node - 1, 0)], x[min(node + 1, len(x) - 1)], 513)
-        pull = force(near[:, None])
+        pull = -surface(near[:, None], derivative=0)
         if pull[0] > 0 > pull[-1] and 0 < node < len(x) - 1:
             centre = np.interp(0, np.maximum.accumulate(-pull), near)
-        stiffness = -force(np.array([[centre]]), derivative=0).item()
+        (knots,), coefficients, (degree,) = surface.tck
+        cubic = BSpline(knots, coefficients, degree)
+        stiffness = float(cubic(centre, nu=2))
         if stiffness <= 0:
-            stiffness = abs(force(positions[:, None], derivative=0)).mean()
+            stiffness = abs(cubic(np.linspace(x[0], x[-1], 257), nu=2)).mean()
     frequency = np.sqrt(stiffness / mass)
     if frequency < 1e-6:
         frequency = kT if kT > 0 else _ANY_FREQUENCY
