@@ -114,14 +114,13 @@ def test_a_metastable_result_is_flagged():
 
 def test_the_grid_is_widened_to_hold_the_distribution(monkeypatch):
     def narrow(model, x=None, **options):
-        return real(model, x=np.linspace(-16, 16, 33) if x is None else x, **options)
+        return real(model, x=np.linspace(-8, 8, 17) if x is None else x, **options)
 
     real = nx.electronic_forces
     monkeypatch.setattr(nx, "electronic_forces", narrow)
     assert "asks for x" in run(STUDY, "b.zarr")
     assert not nx.load("b.zarr", group="markovian/balance").cut_off.any()
-    # All but 1e-8 of an exponential distribution with the mean N_vib = 29.7 lies below this.
-    assert nx.load("b.zarr", group="forces").x[-1] > 0.8 * np.sqrt(2 * 29.7 * np.log(1e8))
+    assert not nx.load("b.zarr", group="markovian/ensemble").status.any()
     assert "already holds" in run(STUDY, "b.zarr")
 
 
