@@ -206,6 +206,10 @@ def electronic_forces(
     settings = {name: value for name, value in settings.items() if value is not None}
     if solver == "negf" and settings:
         raise InputError(f"{' and '.join(settings)} can be set for HEOM only, not for 'negf'.")
+    if settings:
+        from nmefld_xr.electronic.heom._truncation import check_settings
+
+        check_settings(tolerance, tier, poles)
     solver = "heom" if hierarchy.forced or model._interacting else "negf"
     unit, modes = model._length_unit, model.modes
     given = _read_positions(model, x)

@@ -10,6 +10,9 @@ from nmefld_xr.models._reach import level_width
 from nmefld_xr.models._system import System
 from nmefld_xr.schema import FloatArray
 
+#: The friction follows the slope of the Fermi edge, whose poles are double and so act as if nearer.
+_DOUBLE_POLE = 1.35
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -50,7 +53,7 @@ class Levels:
         crossing = sharpness(offset.min(axis=2), width / 2 + np.pi * kT)
         meeting = sharpness(gap, (width[:, :, None] + width[:, None, :]) / 2)
         inverse = np.maximum(
-            (np.linalg.norm(slope, axis=3) * crossing).max(axis=2),
+            _DOUBLE_POLE * (np.linalg.norm(slope, axis=3) * crossing).max(axis=2),
             (closing * meeting).max(axis=(2, 3)),
         )
         for lead in system.leads:

@@ -21,6 +21,7 @@ _PARAMETERS = {
     "gamma": ("level width Γ", True),
     "coupling": ("coupling λ", False),
     "second_coupling": ("coupling λ₂", False),
+    "hopping": ("hopping t at rest", False),
     "mixing": ("coupling between the modes", False),
     "angle": ("rotation of the coordinates", False),
     "bandwidth": ("band half width W", True),
@@ -273,6 +274,7 @@ def two_mode_junction(
     gamma: Any = 0.1,
     coupling: Any = 0.01,
     second_coupling: Any = 0.01,
+    hopping: Any = 0.0,
     mixing: Any = 0.0,
     angle: Any = 0.0,
     bandwidth: Any = 10.0,
@@ -283,18 +285,19 @@ def two_mode_junction(
     The modes are ``x`` and ``y``, both with mass 1/Ω. With q₁ = x cos θ + y sin θ and
     q₂ = y cos θ − x sin θ::
 
-        h = [[Δ + √2 λ₂ q₂, √2 λ q₁], [√2 λ q₁, −Δ − √2 λ₂ q₂]]
+        h = [[Δ + √2 λ₂ q₂, t + √2 λ q₁], [t + √2 λ q₁, −Δ − √2 λ₂ q₂]]
         potential = (Ω² q₁² + Ω₂² q₂²) / 2Ω + mixing · q₁ q₂
 
-    With λ₂ = 0, q₁ is the mode of `donor_acceptor` and q₂ is free of the electrons. Under bias
-    the adiabatic force has a curl, which makes modes of nearly equal frequency run away.
+    With λ₂ = t = 0, q₁ is the mode of `donor_acceptor` and q₂ is free of the electrons. With t ≠ 0
+    a bias gives the adiabatic force a curl at the minimum, and modes of nearly equal frequency can
+    run away.
 
     Parameters
     ----------
     delta, phi, frequency, kT, gamma, coupling, bandwidth, interaction
         As in `donor_acceptor`.
-    second_frequency, second_coupling, mixing
-        Ω₂, λ₂ and the bilinear coupling between the modes.
+    second_frequency, second_coupling, hopping, mixing
+        Ω₂, λ₂, t and the bilinear coupling between the modes.
     angle
         θ in radians. It rotates the coordinates, and changes no physics.
 
@@ -313,19 +316,20 @@ def two_mode_junction(
         "gamma": gamma,
         "coupling": coupling,
         "second_coupling": second_coupling,
+        "hopping": hopping,
         "mixing": mixing,
         "angle": angle,
         "bandwidth": bandwidth,
         "interaction": interaction,
     }
     first, second = "(x * cos(angle) + y * sin(angle))", "(y * cos(angle) - x * sin(angle))"
-    hopping = f"sqrt(2) * coupling * {first}"
+    across = f"hopping + sqrt(2) * coupling * {first}"
     level = f"(delta + sqrt(2) * second_coupling * {second})"
     return _build(
         "two-mode-junction",
         parameters,
         modes=("x", "y"),
-        hamiltonian=[[level, hopping], [hopping, f"-{level}"]],
+        hamiltonian=[[level, across], [across, f"-{level}"]],
         interaction="interaction",
         potential=[
             f"((frequency * {first})**2 + (second_frequency * {second})**2) / (2 * frequency)",
