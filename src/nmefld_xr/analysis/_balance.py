@@ -81,21 +81,15 @@ _Source = Callable[[_Well, float, FloatArray], FloatArray]
 
 def _from_embedding(well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:
     cycle = Cycle(well["mode_frequency"], _STEPS)
-    fits = np.isfinite(well.force(centre + np.outer([-1, 1], amplitude))).all(axis=0)
-    result = np.full((2, len(amplitude)), np.nan)
-    if fits.any():
-        table = partial(well.table, x=centre + np.outer(cycle.displacement, amplitude[fits]))
-        result[0, fits] = cycle_friction(cycle, table, well.point)
-        result[1, fits] = cycle_noise(cycle, table, well.point)
-    return result
+    table = partial(well.table, x=centre + np.outer(cycle.displacement, amplitude))
+    return np.array([part(cycle, table, well.point) for part in (cycle_friction, cycle_noise)])
 
 
 def _from_model(model: Model, well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:
     system = model._at(well.point.parameters)
-    result = np.empty((2, len(amplitude)))
-    for index in np.argsort(-amplitude):  # an orbit that is too large fails before any long work
-        result[:, index] = floquet(system, centre, well["mode_frequency"], amplitude[index])
-    return result
+    # The largest orbit goes first, so that one that is too large fails before any long work.
+    rates = [floquet(system, centre, well["mode_frequency"], each) for each in amplitude[::-1]]
+    return np.array(rates[::-1]).T
 
 
 def _statistics(
@@ -163,15 +157,19 @@ def _doubts(result: dict[str, Any]) -> list[str]:
 
 
 def _balance(
-    source: _Source, boundary: str, nodes: FloatArray, quiet: bool, point: Point
+    source: _Source, boundary: str, nodes: FloatArray, wanted: float, quiet: bool, point: Point
 ) -> dict[str, Any]:
+    """Orbits are followed as far as the grid holds them, and in any case up to `wanted`."""
     well, amplitude = _Well(point, boundary), point["amplitude"]
     centre = well.centre()
-    # The limit A → 0 comes from a tiny orbit.
-    orbits, index = np.unique(
-        np.maximum(np.r_[nodes, amplitude], nodes[1] / 100), return_inverse=True
-    )
-    rates = source(well, centre, orbits)[:, index]
+    tiny = nodes[1] / 100  # stands for the limit A → 0
+    orbits, index = np.unique(np.maximum(np.r_[nodes, amplitude], tiny), return_inverse=True)
+    followed = np.isfinite(well.force(centre + np.outer([-1, 1], orbits))).all(axis=0)
+    followed |= orbits <= wanted
+    rates = np.full((2, len(orbits)), np.nan)
+    if followed.any():
+        rates[:, followed] = source(well, centre, orbits[followed])
+    rates = rates[:, index]
     usable = int(np.argmin(np.r_[(np.isfinite(rates[0]) & (rates[1] > 0))[: len(nodes)], False]))
     result: dict[str, Any] = dict.fromkeys(_OUTPUTS, np.nan) | {
         "excitation": [np.nan],
@@ -231,14 +229,19 @@ def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr
         require(dataset, schemes, expected)
     layout = Layout.of(dataset)
     _require_one_mode(layout.modes)
+    if dataset.sizes[layout.modes[0]] < 2:
+        raise InputError("The energy balance needs an x grid of more than one point.")
     if not np.all(dataset["mode_frequency"].values > 0):
         raise InputError("The energy balance needs a potential with a well, and this has none.")
-    reach = float(np.ptp(dataset[layout.modes[0]].values)) / 2
-    amplitude = reach * _NODES if amplitude is None else _amplitudes(amplitude, layout.length_unit)
-    if isinstance(system, Model):
-        reach = max(reach, amplitude[-1])
+    reach, wanted = float(np.ptp(dataset[layout.modes[0]].values)) / 2, 0.0
+    if amplitude is None:
+        amplitude = reach * _NODES
+    else:
+        amplitude = _amplitudes(amplitude, layout.length_unit)
+        wanted = amplitude[-1] if isinstance(system, Model) else 0.0
     dataset = dataset.assign_coords(amplitude=layout.coordinate("amplitude", amplitude))
-    kernel = partial(_balance, source, layout.boundaries(dataset)[0], reach * _NODES, quiet)
+    nodes = max(reach, wanted) * _NODES
+    kernel = partial(_balance, source, layout.boundaries(dataset)[0], nodes, wanted, quiet)
     inputs = [*_WELL, *schemes, "amplitude"]
     variables = map_points(kernel, dataset, inputs, _OUTPUTS, name="energy-balance")
     coordinates = {name: dataset[name].variable for name in (*layout.parameters, "amplitude")}
@@ -272,7 +275,7 @@ def energy_balance(system: Model | xr.Dataset, *, amplitude: Any = None) -> xr.D
     -------
     xarray.Dataset
         Lazy. `effective_friction`, `effective_noise` and `amplitude_distribution` against
-        `amplitude`; the first two are NaN where an orbit leaves an embedding's grid. `excitation`
+        `amplitude`; the first two are NaN where an orbit leaves the grid. `excitation`
         is the stationary N_vib, `relaxation_time` the energy's correlation time in the first well,
         and `largest_amplitude` the range that a grid must hold around `orbit_centre`.
 
@@ -299,4 +302,4 @@ def survey(embedding: xr.Dataset) -> xr.Dataset | None:
     """The lazy balance without warnings, to plan a run with, or None where it does not apply."""
     if len(Layout.of(embedding).modes) > 1 or not np.all(embedding["mode_frequency"].values > 0):
         return None
-    return _lazy_balance(embedding, None, quiet=True).drop_dims("amplitude")
+    return _lazy_balance(embedding, None, quiet=True)

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from nmefld_xr.embedding._path_orbitals import orbitals
 from nmefld_xr.embedding._path_reduce import Local, Verdict, reduce
 from nmefld_xr.errors import InputError, check_count, check_memory, warn
 from nmefld_xr.models._model import Model, check_model
+from nmefld_xr.models._system import System
 from nmefld_xr.schema import SCALES, FloatArray, Layout, require
 
 _TOLERANCE = 1e-2
@@ -31,11 +33,8 @@ _TRUNCATION = ("hierarchy_tier", "fermi_poles")
 _TABLES = ("memory_drift", "memory_input", "memory_output", "memory_decay_rate", "friction_error")
 
 
-def _equations(model: Model, point: Point, top: float) -> Callable[[FloatArray], Local]:
-    """The equations at a position, from the solver and the truncation that gave the forces."""
-    system, x = model._at(point.parameters), mesh(point.grid)
-    if _TRUNCATION[0] not in point or not point[_TRUNCATION[0]]:
-        return orbitals(system, x, top)
+def _hierarchy(system: System, x: FloatArray, point: Point) -> Callable[[FloatArray], Local]:
+    """The HEOM at a position, with the truncation that gave the forces."""
     from nmefld_xr.electronic.heom._equations import Equations
     from nmefld_xr.electronic.heom._solver import check
     from nmefld_xr.embedding._path_hierarchy import Hierarchy
@@ -75,7 +74,7 @@ def _report(point: Point, verdict: Verdict, tolerance: float) -> None:
     if not verdict.meets(tolerance):
         warn(
             f"{name}{point.where} misses the tolerance {tolerance:g}: its error is "
-            f"{verdict.error.max():.2g} at "
+            f"{verdict.error.max():.3g} at "
             f"{place(point, np.unravel_index(verdict.error.argmax(), shape))}, and "
             f"{verdict.path_error:.2g} on orbits. Give more states, or a shorter x grid."
         )
@@ -85,8 +84,17 @@ def _memory(model: Model, sizes: range, tolerance: float, point: Point) -> dict[
     shape, x = point["potential"].shape, mesh(point.grid)
     low, top = point["mode_frequency"].min(), _BAND * point["mode_frequency"].max()
     omega = np.r_[0, np.geomspace(low, top, 1 + round(math.log(top / low, 2.2)))]
-    at = _equations(model, point, top)
-    verdict = reduce(lambda index: at(x[index]), omega, _target(point, top), sizes, tolerance)
+    system, target = model._at(point.parameters), _target(point, top)
+    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
+        at = _hierarchy(system, x, point)
+    else:
+        at = orbitals(system, x, top)
+        if any(math.isinf(lead.bandwidth) for lead in system.leads):
+            # The forces of a wide band are good to 1e-5 of their peak, which is too coarse a
+            # yardstick where the friction is weak.
+            exact = [each.output @ each.snapshots(target.omega)[0] for each in map(at, x)]
+            target = replace(target, spectrum=np.array(exact))
+    verdict = reduce(lambda index: at(x[index]), omega, target, sizes, tolerance)
     _report(point, verdict, tolerance)
     memory = verdict.memory.padded(sizes[-1])
     values = memory.drift, memory.drive, memory.output, verdict.decay, verdict.error
