@@ -1,0 +1,56 @@
+"""The cost of a step against the number of modes, through `propagate` on one core."""
+
+import warnings
+
+import numpy as np
+from _timing import TRAJECTORIES, fastest, one_core, propagation, show
+
+import nmefld_xr as nx
+
+STEPS = 100_000
+SCHEMES = {
+    "6 + 20 poles": {"friction_poles": 6, "noise_poles": 20, "noise": "ou"},
+    "6 + 8 filter poles": {"friction_poles": 6, "noise_poles": 8, "noise": "filter"},
+}
+
+
+def junction(count):
+    """Modes that alternately mix the two levels and move them apart."""
+    modes = ("x", "y", "z")[:count]
+    hopping, level = (f"0.014 * ({' + '.join(modes[first::2]) or 0})" for first in (0, 1))
+    leads = {"left": ([0.1, 0], 0.1), "right": ([0, 0.1], -0.1)}
+    return nx.Model(
+        hamiltonian=[[f"-0.05 + {level}", hopping], [hopping, f"0.05 - {level}"]],
+        leads={name: nx.Lead(gamma, kT=0.026, mu=mu) for name, (gamma, mu) in leads.items()},
+        potential=[f"{0.015 + 0.005 * index} * {mode}**2" for index, mode in enumerate(modes)],
+        mass=1 / 0.03,
+        modes=modes,
+    )
+
+
+def measure():
+    one_core()
+    warnings.simplefilter("ignore", nx.ConvergenceWarning)  # the pole counts are fixed for timing
+    forces = []
+    for count in (1, 2, 3):
+        model = junction(count)
+        grid = dict.fromkeys(model.modes, np.linspace(-12, 12, 25 if count < 3 else 9))
+        forces.append(nx.electronic_forces(model, x=grid if count > 1 else grid["x"]))
+    schemes = {
+        name: [nx.decompose(f, **options) for f in forces] for name, options in SCHEMES.items()
+    }
+    rows = []
+    for name, embeddings in ({"Markovian": map(nx.markovian, forces)} | schemes).items():
+        runs = [propagation(embedding.compute(), STEPS, dt=4.0) for embedding in embeddings]
+        assert all((run().status == 0).all() for run in runs)
+        one, two, three = 1e9 * np.array(fastest(*runs, repeats=2)) / STEPS / TRAJECTORIES
+        measured = f"{two / one:.1f}× ({two:.1f} ns against {one:.1f} ns)"
+        rows.append((f"{name}: two modes against one", measured, "≤ 5×", two <= 5 * one))
+        rows.append(
+            (f"{name}: three modes", f"{three / one:.1f}× ({three:.1f} ns)", "reported", True)
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    show(measure())
