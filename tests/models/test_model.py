@@ -9,6 +9,7 @@ import pytest
 from dask.base import tokenize
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
 
 import nmefld_xr as nx
 
@@ -60,8 +61,6 @@ def test_every_way_to_write_a_matrix_gives_its_values_and_slopes(hamiltonian, co
 
 
 def test_a_function_without_argument_names_gets_the_position():
-    from scipy.interpolate import CubicSpline
-
     np.testing.assert_allclose(system(hamiltonian=np.cos).hamiltonian(X)[:, 0], np.cos(X))
     spline = CubicSpline(GRID, GRID**2)
     np.testing.assert_allclose(system(hamiltonian=spline).hamiltonian(X)[:, 0], X**2, atol=1e-12)
@@ -138,6 +137,13 @@ def test_callables_pickle_and_tokenise():
     np.testing.assert_allclose(copy._at({}).hamiltonian(X)[:, 0], 0.1 * X)
     assert tokenize(make(0.1)) == tokenize(make(0.1)) != tokenize(make(0.2))
     assert copy._description() == make(0.1)._description() != make(0.2)._description()
+
+
+def test_the_description_sees_the_data_inside_a_callable_object():
+    first, same, other = (
+        build(hamiltonian=CubicSpline(GRID, slope * GRID))._description() for slope in (1, 1, 2)
+    )
+    assert first == same != other
 
 
 def test_the_description_ignores_sweeps_and_line_numbers_but_not_physics():

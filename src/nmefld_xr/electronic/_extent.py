@@ -43,7 +43,8 @@ class Well:
         frequency = np.sqrt(np.diag(hessian).clip(min=0))
         slope, bottom = potential.gradient(centre), potential(centre)
         for mode, pair in enumerate(limits):
-            points = np.linspace(*(pair or centre[mode] + np.array([-16, 16])), 513)
+            first, last = pair or (centre[mode] - 16, centre[mode] + 16)
+            points = np.linspace(first, last, 513)
             low = scan(potential, along(centre, mode, points)) < bottom + _PROBE_ENERGY
             flight = np.sqrt(8 * _PROBE_ENERGY / mass[mode]) / np.ptp(points) / (low.mean() + 1e-3)
             stationary = abs(slope[mode]) < 1e-3 * mass[mode] * frequency[mode] ** 2
@@ -94,6 +95,7 @@ class Well:
     def grid(self, mode: int, widening: int, cells: int) -> FloatArray:
         """About `cells` equal cells, halved near the minimum and until splines fit the force."""
         low, high = self.ends(mode, widening)
+        nodes: FloatArray
         if self.limits[mode]:
             nodes = np.linspace(low, high, cells + 1)
         else:
@@ -105,12 +107,12 @@ class Well:
         nodes = np.union1d(nodes, middle[abs(middle - self.centre[mode]) < (high - low) / 8])
         potential, tolerance = self.system.potential, 1e-4 * (64 / cells) ** 2
         for _ in range(3):
-            middle, step = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)
+            middle, width = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)
             line = along(self.centre, mode, np.r_[nodes, middle])
             at_nodes, at_middle = np.split(potential.gradient(line)[:, mode], [len(nodes)])
             simpson = (at_nodes[1:] + 4 * at_middle + at_nodes[:-1]) / 6
             # Simpson's rule errs by h⁴ U⁽⁵⁾/2880, and a cubic spline of U′ by h⁴ U⁽⁵⁾/384.
-            error = 7.5 * abs(np.diff(potential(line[: len(nodes)])) / step - simpson)
+            error = 7.5 * abs(np.diff(potential(line[: len(nodes)])) / width - simpson)
             typical = abs(at_middle) + self.frequency.max() / self.length(mode)
             nodes = np.union1d(nodes, middle[error > tolerance * typical])
         return nodes

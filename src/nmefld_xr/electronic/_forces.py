@@ -242,7 +242,7 @@ def electronic_forces(
         return map_points(kernel, source, inputs, outputs, name=f"forces-{part}", split=split)
 
     variables = lazy("bare", dataset, [], _BARE)
-    attrs = {"stage": "forces", "forces_solver": solver}
+    attrs: dict[str, Any] = {"stage": "forces", "forces_solver": solver}
     if solver == "negf":
         variables |= lazy("spectra", dataset, ["omega"], spectra)
         variables |= lazy("kernels", dataset, ["t"], _KERNELS)

@@ -88,7 +88,7 @@ def _sums(
     traces = first.reshape(count, -1, n * n) @ second.reshape(count, -1, n * n).swapaxes(1, 2)
     traces = traces.reshape(count, modes, size, modes, size).transpose(0, 2, 4, 1, 3)
     mirrored = traces.swapaxes(1, 2).conj()
-    weight = np.empty((count, size, size, 2, modes, modes), dtype=complex)
+    weight: Array = np.empty((count, size, size, 2, modes, modes), dtype=complex)
     np.multiply(traces - mirrored, 1j * inverse[..., None, None], out=weight[:, :, :, 0])
     np.multiply(traces + mirrored, 0.5, out=weight[:, :, :, 1])
     weight = weight.reshape(count, size, size, -1)

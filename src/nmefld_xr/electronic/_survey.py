@@ -116,9 +116,9 @@ def _explore(
     fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
     # The user's own grid is surveyed where it can be, since the model may hold only there.
     own = {
-        mode: points
+        mode: given[name]
         for mode, name in enumerate(system.modes)
-        if len(points := given.get(name, ())) >= 4 and points[0] <= well.centre[mode] <= points[-1]
+        if len(given.get(name, ())) >= 4 and given[name][0] <= well.centre[mode] <= given[name][-1]
     }
     free = [mode for mode, pair in enumerate(well.limits) if not pair and mode not in own]
     for widening in range(_MOST_WIDENINGS + 1):
@@ -178,9 +178,8 @@ def survey(
             if key not in potentials:
                 potentials[key] = _Grids(model, system, coarse)
             rows.append(_visit(found, system, potentials[key], given or {}, coarse))
-    layout = Layout.of(found.dataset)
     swept = {name: each.size for name, each in model._parameters.items() if each.ndim}
-    layout = Layout(modes, swept, layout.parameters, layout.length_unit)
+    layout = Layout(modes, swept, tuple(model._parameters), model._length_unit)
     for name in SCALES:
         values = np.array([row[name] for row in rows])
         shape = (*swept.values(), *values.shape[1:])

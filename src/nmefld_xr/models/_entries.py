@@ -96,7 +96,7 @@ class Entry:
 
         def refuse(mask: Array | bool, cause: str) -> None:
             if np.count_nonzero(mask):
-                where = _place(self.term, values, np.nonzero(mask)[0][0]) if np.ndim(mask) else ""
+                where = _place(self.term, values, np.argwhere(mask)[0, 0]) if np.ndim(mask) else ""
                 raise InputError(f"{self.label} {cause}{where}.")
 
         with np.errstate(all="ignore"):

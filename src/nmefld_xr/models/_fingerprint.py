@@ -1,5 +1,6 @@
 """A digest of what a function computes, so that a resumed run notices changed physics."""
 
+import contextlib
 import functools
 import hashlib
 import types
@@ -16,7 +17,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _parts(thing: Any, home: object, seen: set[int]) -> Iterator[bytes]:
+def _parts(thing: Any, home: object, seen: dict[int, Any]) -> Iterator[bytes]:
     """Code and data that `thing` can reach. File names and line numbers are left out."""
     children: Any = ()
     if isinstance(thing, str | bytes | int | float | complex | np.generic | None):
@@ -47,16 +48,17 @@ def _parts(thing: Any, home: object, seen: set[int]) -> Iterator[bytes]:
     elif isinstance(thing, list | tuple):
         children = thing
     elif hasattr(thing, "to_numpy"):
-        yield from _parts(np.asarray(thing).tolist(), home, set())
+        yield from _parts(np.asarray(thing).tolist(), home, {})
     else:
-        call = vars(type(thing)).get("__call__")
-        children = (type(thing), call, getattr(thing, "__dict__", None))
+        children = [type(thing), vars(type(thing)).get("__call__")]
+        with contextlib.suppress(TypeError):  # files and locks have no state to give
+            children.append(thing.__getstate__())
     if children:
-        seen.add(id(thing))
+        seen[id(thing)] = thing  # held, so that no later object takes its id
     for child in children:
         yield from _parts(child, home, seen)
 
 
 def fingerprint(thing: Any) -> str:
     """Twelve hexadecimal digits, the same in every process of one Python version."""
-    return hashlib.sha256(b"\0".join(_parts(thing, None, set()))).hexdigest()[:12]
+    return hashlib.sha256(b"\0".join(_parts(thing, None, {}))).hexdigest()[:12]

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import keyword
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -16,13 +15,13 @@ from nmefld_xr import units
 from nmefld_xr.errors import InputError, check_choice
 from nmefld_xr.models import _entries
 from nmefld_xr.models._entries import Entry, Sum, number
-from nmefld_xr.models._formula import CONSTANTS
+from nmefld_xr.models._parameters import check_name, coordinate
 from nmefld_xr.models._potentials import Table, mass_key
 from nmefld_xr.models._reach import check_reach
 from nmefld_xr.models._system import Reservoir, System
 from nmefld_xr.models._terms import Constant, Nested, Scope, Term, Values, names_of, term
 from nmefld_xr.models._well import Limits, lowest_point
-from nmefld_xr.schema import BOUNDARIES, RESERVED, FloatArray, Layout
+from nmefld_xr.schema import BOUNDARIES, FloatArray, Layout
 
 #: A k_BT above this many eV is taken for a temperature in kelvin that lacks its unit.
 _HOTTEST = 20.0
@@ -62,34 +61,6 @@ class Lead:
     mu: Any = 0.0
     bandwidth: Any = math.inf
     cutoff: Any = Reservoir.cutoff
-
-
-def _check_name(name: object, role: str, taken: Sequence[str] = ()) -> None:
-    if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
-        raise InputError(f"{name!r} cannot name a {role}: use letters, digits and underscores.")
-    if name in CONSTANTS or name in taken or (name in RESERVED and (name, role) != ("x", "mode")):
-        raise InputError(f"{name!r} cannot name a {role}, because it already means something else.")
-
-
-def _parameter(name: str, value: Any, length_unit: str) -> xr.Variable:
-    """A parameter's coordinate. The unit in a string tells which kind of quantity it is."""
-    attrs = {"long_name": name}
-    kind = "energy"
-    for each in np.ravel(np.array(value, dtype=object)):
-        if isinstance(each, str) and (unit := units.split_quantity(each, name)[1]):
-            for other in ("momentum", "mass", "time", "length", "energy"):  # the last fit wins
-                target = units.internal_unit(other, "angstrom")
-                try:
-                    kind = other if units.factor(unit, target) else kind
-                except InputError as error:
-                    raise InputError(f"{name}: {error}") from None
-            attrs["units"] = units.internal_unit(kind, length_unit)
-    values = np.asarray(units.to_internal(value, kind, name=name, length_unit=length_unit))
-    if values.ndim > 1 or values.size == 0:
-        raise InputError(f"{name} must be a number or a flat list with at least one value.")
-    if len(np.unique(values)) < values.size:
-        raise InputError(f"{name} lists a value twice.")
-    return xr.Variable((name,) * values.ndim, values + 0.0, attrs)
 
 
 def _by_mode(value: Any, scope: Scope, label: str) -> dict[str, Any]:
@@ -164,15 +135,15 @@ class Model:
         if len(self.modes) < 2 and self.modes != ("x",):
             raise InputError(f"modes must be ('x',) or at least two names, not {modes!r}.")
         for index, mode in enumerate(self.modes):
-            _check_name(mode, "mode", self.modes[:index])
+            check_name(mode, "mode", self.modes[:index])
         if not isinstance(parameters, Mapping | None):
             raise InputError("parameters must map names to values, as in {'phi': [0, 0.4]}.")
         for name in parameters or {}:
-            _check_name(name, "parameter", self.modes)
+            check_name(name, "parameter", self.modes)
         self._kind = "general"
         self._length_unit = check_choice("length_unit", length_unit, ("1", "angstrom"))
         self._parameters = {
-            name: _parameter(name, value, length_unit) for name, value in (parameters or {}).items()
+            name: coordinate(name, value, length_unit) for name, value in (parameters or {}).items()
         }
         scope = Scope(self.modes, tuple(self._parameters), length_unit)
         parts = potential if isinstance(potential, list | tuple) else [potential]
@@ -190,9 +161,8 @@ class Model:
         first = next(self._points(()))
         probes = self._probes(first)
         self._sites = self._hamiltonian.field(self.modes, self._values(first))(probes).shape[-1]
-        self._interaction = pairs and Entry(
-            pairs, "interaction", partial(_entries.pairwise, self._sites)
-        )
+        form = partial(_entries.pairwise, self._sites)
+        self._interaction = Entry(pairs, "interaction", form) if pairs else None
         self._couplings = {
             name: self._coupling(name, field, each) for (name, field), each in couplings.items()
         }

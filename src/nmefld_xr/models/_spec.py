@@ -170,7 +170,8 @@ def _general(arguments: dict[str, Any], folder: Path, read: Reader) -> Model:
     for name, table in _mapping(arguments["leads"], "[model.leads]").items():
         given = _arguments(table, Lead, f"[model.leads.{name}]")
         leads[name] = Lead(**{k: entries(v, f"model.leads.{name}.{k}") for k, v in given.items()})
-    return Model(**arguments | {"leads": leads})
+    arguments["leads"] = leads
+    return Model(**arguments)
 
 
 def model_from_table(table: Mapping[str, Any], folder: str | Path, read: Reader) -> Model:
