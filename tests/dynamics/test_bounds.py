@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 import nmefld_xr as nx
 from nmefld_xr.schema import Status
@@ -109,7 +110,7 @@ def test_a_beam_starts_its_other_mode_on_the_morse_level_with_a_random_phase():
     def morse(x):
         return depth * (1 - np.exp(-steepness * x)) ** 2
 
-    embedding["potential"][:] = morse(embedding.q0.values)[:, None]
+    embedding["bare_force"][..., 0] = -np.imag(morse(embedding.q0.values + 1e-9j))[:, None] / 1e-9
     beam = nx.Beam(position=8, energy=0.5, mode="q1", level=level)
     start = nx.propagate(embedding, 4000, duration=1, initial=beam).isel(t=0).compute()
     x, p = start.position.sel(mode="q0"), start.momentum.sel(mode="q0")
@@ -120,3 +121,13 @@ def test_a_beam_starts_its_other_mode_on_the_morse_level_with_a_random_phase():
     # Over a period, the momentum and the force both average to zero.
     for values in (p, np.exp(-steepness * x) - np.exp(-2 * steepness * x)):
         assert abs(values.mean()) < 4.5 * values.std() / np.sqrt(4000)
+
+
+def test_the_energy_of_a_coarse_table_is_conserved():
+    x = np.linspace(-3, 3, 7)
+    spline = CubicSpline(x, 0.05 * (1 - np.exp(-(x**2))))
+    embedding = surface(x, lambda x: -spline(x, 1))
+    embedding["potential"].values = spline(x)
+    run = nx.propagate(embedding, 1, duration=500, dt=0.1, initial={"position": 1, "momentum": 0})
+    energy = spline(run.position.values) + run.momentum.values**2 / (2 * MASS)
+    np.testing.assert_allclose(energy, spline(1), rtol=1e-3)

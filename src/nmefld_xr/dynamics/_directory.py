@@ -1,7 +1,8 @@
 """A hash table from the nodes of an unbounded lattice to the rows of a table.
 
 A node's key packs its index along each mode into `key_bits` bits. The directory has the shape
-(slot, 2), holds a key and a row in each slot, and is never more than half full.
+(slot, 2), holds a key and its row's offset in each slot,
+and is never more than half full.
 """
 
 from numba.extending import register_jitable
@@ -30,7 +31,7 @@ def slot_of(directory: Array, key: int) -> int:
 
 @register_jitable
 def find_rows(directory: Array, cells: Array, words: Array) -> bool:
-    """Write the rows of the corners of each running trajectory's cell, if all are there."""
+    """Write the offsets of the corners of each running trajectory's cell, if all are there."""
     modes = 1
     while modes + (1 << modes) < cells.shape[1]:
         modes += 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from nmefld_xr._blocks import Point
 from nmefld_xr.dynamics._friction import FRICTION_SCHEMES, StateSpace
+from nmefld_xr.dynamics._mean_force import MeanForce
 from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._scheme import Arrays, as_reals
 from nmefld_xr.dynamics._table import Columns, Lattice, Method, Table
@@ -25,7 +26,7 @@ _MOST_CELLS, _MOST_NUMBERS = 2**14, 2**22
 @dataclass(frozen=True)
 class GridTable(Table):
     rows: Array
-    surface: Spline
+    force: MeanForce
 
     @property
     def strides(self) -> Array:
@@ -34,8 +35,8 @@ class GridTable(Table):
     def rows_at(self, nodes: Array) -> Array:
         return self.rows[nodes @ self.strides]
 
-    def potential(self, x: FloatArray) -> FloatArray:
-        return self.surface(x)
+    def mean_force(self, x: FloatArray) -> FloatArray:
+        return self.force(x)
 
 
 def _nodes(grid: Sequence[FloatArray], cells: Array, copies: Array) -> list[FloatArray]:
@@ -45,7 +46,9 @@ def _nodes(grid: Sequence[FloatArray], cells: Array, copies: Array) -> list[Floa
     ]
 
 
-def _refined(splines: dict[str, Spline], grid: Sequence[FloatArray], width: int) -> Array:
+def _refined(
+    splines: dict[str, Spline | MeanForce], grid: Sequence[FloatArray], width: int
+) -> Array:
     """The number of cells along each mode."""
     least = np.array([len(x) - 1 for x in grid])
     wanted = least.astype(float)
@@ -87,7 +90,6 @@ def _values(point: Point) -> Arrays:
             raise InputError(f"{name} holds NaN or infinite values{point.where}.")
     modes, nodes = len(point.grid), int(np.prod([len(x) for x in point.grid]))
     found = {name: point[name] for name in (*FRICTION, *NOISE) if name in point}
-    found["force"] = point["bare_force"] + point["adiabatic_force"]
     values = {
         name: array[None] if name == "filter_rate" else array.reshape(nodes, *array.shape[modes:])
         for name, array in found.items()
@@ -108,16 +110,17 @@ def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> Gri
     values = method.prune(values)
     mirrored = np.array([boundary == "mirror" for boundary in boundaries])
     periodic = mirrored | [boundary == "periodic" for boundary in boundaries]
-    splines = {}
+    force = MeanForce(point, boundaries)
+    splines: dict[str, Spline | MeanForce] = {"force": force}
+    width = modes * (1 + modes)
     for name, array in values.items():
-        parity = parity_of("bare_force" if name == "force" else name, modes, signs)
-        if name == "force" or np.any(array != array[:1]) or np.any(parity[mirrored] < 0):
-            on_grid = np.broadcast_to(array, (len(values["force"]), *array.shape[1:]))
+        parity = parity_of(name, modes, signs)
+        if np.any(array != array[:1]) or np.any(parity[mirrored] < 0):
             shape = (*map(len, grid), *array.shape[1:])
-            splines[name] = Spline(on_grid.reshape(shape), grid, boundaries, parity)
+            splines[name] = Spline(array.reshape(shape), grid, boundaries, parity)
+            width += as_reals(array[:1]).size
 
-    width = sum(as_reals(values[name][:1]).size for name in splines) * 2 ** mirrored.sum()
-    nodes = _nodes(grid, _refined(splines, grid, width), 1 + mirrored)
+    nodes = _nodes(grid, _refined(splines, grid, width * 2 ** mirrored.sum()), 1 + mirrored)
     fine = {name: spline.on(nodes) for name, spline in splines.items()}
     fine["curvature"] = _curvature(fine["force"], periodic)
     count = fine["force"].size // modes
@@ -143,5 +146,5 @@ def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> Gri
         FRICTION_SCHEMES[method.friction]().count(values),
         NOISE_SCHEMES[method.noise].count(values),
         aligned(rows.shape, np.float64 if method.double else np.float32, rows),
-        Spline(point["potential"], grid, boundaries),
+        force,
     )

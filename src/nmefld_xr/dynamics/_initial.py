@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from nmefld_xr._blocks import Point
 from nmefld_xr.dynamics._orbit import Well
 from nmefld_xr.dynamics._streams import Streams, point_key
 from nmefld_xr.dynamics._table import Table
+from nmefld_xr.models._well import along
 from nmefld_xr.schema import FloatArray
 
 Phase = tuple[FloatArray, FloatArray]
@@ -94,14 +96,11 @@ class Incoming:
 
 
 def _well(point: Point, table: Table, start: FloatArray, mode: int, level: int) -> Well:
-    def potential(values: FloatArray) -> FloatArray:
-        line = np.tile(start, (len(values), 1))
-        line[:, mode] = values
-        return table.potential(line)
-
+    """The work of the mean force along `mode`, with the other modes held at `start`."""
     if point.grid:
-        low, high = point.grid[mode][[0, -1]]
+        x = np.linspace(*point.grid[mode][[0, -1]], 1025)
     else:
         amplitude = np.sqrt((2 * level + 1) / (table.mass[mode] * point["mode_frequency"][mode]))
-        low, high = start[mode] - 3 * amplitude, start[mode] + 3 * amplitude
-    return Well(potential, np.linspace(low, high, 1025), start[mode], table.mass[mode])
+        x = start[mode] + amplitude * np.linspace(-3, 3, 65)
+    force = table.mean_force(along(start, mode, x))[:, mode]
+    return Well(CubicSpline(x, -force).antiderivative(), x, start[mode], table.mass[mode])

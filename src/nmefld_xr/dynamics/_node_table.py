@@ -107,8 +107,9 @@ class NodeTable(Table):
     def rows_at(self, nodes: Array) -> Array:
         return self._rows(slice(self.columns.pitch), nodes)
 
-    def potential(self, x: FloatArray) -> FloatArray:
-        return self.cells.system.potential(x)
+    def mean_force(self, x: FloatArray) -> FloatArray:
+        values = self.cells.nodes(x)
+        return values["bare_force"] + values["adiabatic_force"]
 
     def observe(self, position: Array, momentum: Array, rest: FloatArray) -> Arrays:
         """The potential above its value at `rest`, and the observables, along the samples."""
@@ -122,7 +123,8 @@ class NodeTable(Table):
         }
         x, velocity = position[running].astype(float), momentum[running] / self.mass
         if len(x):
-            sampled["sampled_potential"][running] = self.potential(x) - self.potential(rest)
+            potential = self.cells.system.potential
+            sampled["sampled_potential"][running] = potential(x) - potential(rest)
             rows = self.lattice.blend(x, partial(self._rows, slice(self.columns.pitch, None)))
             terms = rows.reshape(len(x), -1, 1 + len(self.mass))
             values = terms[..., 0] + times(terms[..., 1:], velocity)
@@ -179,4 +181,4 @@ class WorkingSet:
         for key, row in zip(missing, rows, strict=True):
             self.slots[key] = index = len(self.slots)
             self.rows[index] = row
-            self.directory[slot_of(self.directory, key)] = key, index
+            self.directory[slot_of(self.directory, key)] = key, index * self.rows.shape[1]

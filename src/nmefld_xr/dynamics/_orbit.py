@@ -1,4 +1,4 @@
-"""Classical orbits of one mode in the bare potential, quantised by their action."""
+"""Classical orbits of one mode, quantised by their action."""
 
 from collections.abc import Callable
 

@@ -41,7 +41,7 @@ class Method:
 
     def prune(self, values: Arrays) -> Arrays:
         """The variables that the integrator reads, without unused poles and states."""
-        kept = {name: values[name] for name in ("force", "markovian_friction") if name in values}
+        kept = {name: values[name] for name in values.keys() & {"markovian_friction"}}
         friction, noise = FRICTION_SCHEMES[self.friction](), NOISE_SCHEMES[self.noise]
         return kept | friction.prune(values) | noise.prune(values)
 
@@ -159,8 +159,8 @@ class Table(ABC):
         """The rows at node indices of shape (n, mode)."""
 
     @abstractmethod
-    def potential(self, x: FloatArray) -> FloatArray:
-        """The bare potential at positions of shape (n, mode)."""
+    def mean_force(self, x: FloatArray) -> FloatArray:
+        """The bare plus the adiabatic force at positions of shape (n, mode)."""
 
     def coefficients(self, x: FloatArray) -> Arrays:
         """The coefficients at positions of shape (n, mode)."""
