@@ -26,6 +26,8 @@ class Fit:
     rates: ComplexArray
     peak_error: FloatArray
     vibration_error: FloatArray
+    #: The `error` on the nodes alone, if the errors above include those between the nodes.
+    node_error: float | None = None
 
     @property
     def error(self) -> float:
@@ -167,8 +169,12 @@ class Fitter:
             controls = _Controls(target, grid, boundaries)
             if controls.usable(tolerance):
                 self._controls, target = controls, controls.target
-        self._target, self._probes = target, target.probes(_PROBES, absolute=self._positive)
-        columns = target.resolving(self._probes, tolerance / 4)
+        self._target = target
+        self._probes = target.probes(
+            _PROBES if target.values.shape[-1] == 1 else 24, self._positive
+        )
+        self._spread = np.arange(0, len(target.values), 1 + len(target.values) // 128)
+        columns = target.resolving(np.union1d(self._probes, self._spread), tolerance / 4)
         if self._positive:
             columns = np.union1d(columns, target.dense)
         self.scheme = SCHEMES[kind](target.omega[columns], target.focus, tolerance)
@@ -198,7 +204,7 @@ class Fitter:
             return fit
         between = self._cells.errors(fit.weights, fit.rates)
         errors = np.maximum([fit.peak_error, fit.vibration_error], between)
-        return Fit(fit.weights, fit.rates, *errors)
+        return Fit(fit.weights, fit.rates, errors[0], errors[1], fit.error)
 
     def _finished(self, rates: ComplexArray, local: bool) -> tuple[Fit, Fit]:
         """The fit with shared rates on the nodes, and the fit that was asked for on the grid."""
@@ -221,35 +227,46 @@ class Fitter:
             count = min(count + 1 + count // (3 + count // 20 if self._positive else 12), last)
             yield count
 
+    def _neglected(self, probes: Array, rates: ComplexArray) -> Array:
+        """A few other nodes whose lines the `rates` follow worse than those of any probe."""
+        nodes = np.union1d(probes, self._spread)
+        residual = self.scheme.for_rates(_part(self._problem, nodes)).solve(rates).residual
+        errors = np.abs(residual).reshape(len(nodes), -1).max(axis=1)
+        worse = np.flatnonzero(errors > 1.1 * errors[np.isin(nodes, probes)].max())
+        # Mirror images have equal errors, and one of them is enough.
+        distinct = np.unique((errors[worse] / errors.max()).round(6), return_index=True)[1]
+        return nodes[worse[distinct[-3:]]]
+
     def fit(self, poles: int | None = None, local: bool = False) -> Fit:
         """The fit with `poles` terms, or the first that meets the tolerance, or the best found."""
         probes, rates = self._probes, np.empty(0, dtype=complex)
-        search = self._search(probes)
-        if poles is not None:
-            for count in self._counts(poles):
-                rates = search.grown(rates, count)
-            return self._finished(search.polished(rates), local)[1]
+        search, last = self._search(probes), poles or self.scheme.limit
         fits, history = [], []
-        for count in self._counts(self.scheme.limit):
+        for count in self._counts(last):
             rates = search.grown(rates, count)
+            if self._positive and count >= 10 and len(added := self._neglected(probes, rates)):
+                probes = np.union1d(probes, added)
+                search = self._search(probes)
+            if poles is not None:
+                continue
             error = self._solved(probes, rates).error
             if error < (1.2 if self._positive else 1.5) * self._aim:
                 rates = search.polished(rates)
                 error = self._solved(probes, rates).error
             if error < self._aim:
                 shared, fit = self._finished(rates, local)
+                coarse = shared.error < min(self._aim, fit.error / 3)  # more poles would not help
+                if fit.error < self._aim or coarse:
+                    return fit
                 fits.append(fit)
-                # More poles cannot make up for a coarse grid.
-                if fit.error < self._aim or shared.error < self._aim / 4:
-                    break
                 worst = np.argmax(np.maximum(shared.peak_error, 2 * shared.vibration_error))
                 probes, history = np.union1d(probes, [worst]), []
                 search = self._search(probes)
             history.append((error, rates))
             errors = [each for each, _ in history]
-            stalled = count > 8 and len(errors) > 5 and min(errors) > 0.9 * min(errors[:-5])
-            if stalled or count == self.scheme.limit:
-                best = history[int(np.argmin(errors))][1]
-                fits.append(self._finished(search.polished(best), local)[1])
+            stalled = count > last // 2 and len(errors) > 5 and min(errors) > 0.9 * min(errors[:-5])
+            if stalled or count == last:
+                rates = history[int(np.argmin(errors))][1]
                 break
-        return min(fits, key=lambda fit: fit.error)
+        fits.append(self._finished(search.polished(rates), local)[1])
+        return min(fits, key=lambda fit: fit.error + (fit.node_error or 0))

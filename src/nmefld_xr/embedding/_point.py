@@ -1,6 +1,6 @@
 """The decomposition of one sweep point: from its spectra to the variables of an embedding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,8 +65,7 @@ def _fit(settings: Settings, point: Point, values: Array) -> Fit:
         )
     fitter = Fitter(settings.kind, target, settings.tolerance, point.grid, settings.boundaries)
     fit = fitter.fit(settings.poles, settings.local)
-    weights = fitter.scheme.unweighted(fit.weights, root)
-    return Fit(weights, fit.rates, fit.peak_error, fit.vibration_error)
+    return replace(fit, weights=fitter.scheme.unweighted(fit.weights, root))
 
 
 def _report(settings: Settings, point: Point, fit: Fit, what: str) -> None:
@@ -83,11 +82,14 @@ def _report(settings: Settings, point: Point, fit: Fit, what: str) -> None:
                 f"{100 * errors.max():.3g}% {measure} near {worst} (allowed {100 * allowed:.3g}%; "
                 f"{np.sum(errors > allowed)} of {len(errors)} positions)"
             )
-    advice = ["noise='filter'"] * (settings.kind == "ou") + ["more poles", "a finer x grid"]
+    if fit.node_error is not None and fit.node_error <= settings.tolerance:
+        advice = "It holds on the grid points and misses between them, so use a finer grid there."
+    else:
+        options = ["noise='filter'"] * (settings.kind == "ou") + ["more poles"]
+        advice = f"Try {' or '.join(options)}, or fit less with band= or smoothing=."
     warn(
         f"The {what} fit with {fit.weights.shape[1]} poles{point.where} misses by "
-        f"{' and by '.join(misses)}. Try {', '.join(advice)}, or band= and smoothing= for "
-        "rough data."
+        f"{' and by '.join(misses)}. {advice}"
     )
 
 

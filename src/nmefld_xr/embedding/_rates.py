@@ -23,6 +23,13 @@ def _transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def not_negative(gram: FloatArray, overlap: FloatArray) -> FloatArray:
+    """Non-negative least squares from the normal equations, for a stack of single columns."""
+    lower = np.linalg.cholesky(gram)
+    pairs = zip(_transposed(lower), np.linalg.solve(lower, overlap)[..., 0], strict=True)
+    return np.array([nnls(a, b, maxiter=100 * len(b))[0] for a, b in pairs])[..., None]
+
+
 class _Solution(NamedTuple):
     basis: FloatArray  # (node, row, column)
     gram: FloatArray  # (node, column, column), with the ridge
@@ -72,13 +79,7 @@ class Problem:
         if not self.positive:
             size = size + np.roll(size, rates.shape[-1], axis=-1)
         gram[:, diagonal, diagonal] += _RIDGE**2 * size
-        if self.positive:
-            lower = np.linalg.cholesky(gram)
-            reduced = np.linalg.solve(lower, overlap)[..., 0]
-            pairs = zip(_transposed(lower), reduced, strict=True)
-            weights = np.array([nnls(a, b, maxiter=100 * len(b))[0] for a, b in pairs])[..., None]
-        else:
-            weights = np.linalg.solve(gram, overlap)
+        weights = (not_negative if self.positive else np.linalg.solve)(gram, overlap)
         residual = data - basis @ weights
         cost = np.sum(residual**2) + _RIDGE**2 * np.sum(size[..., None] * weights**2)
         return _Solution(basis, gram, weights, residual, float(cost))

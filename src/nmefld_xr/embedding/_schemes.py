@@ -13,7 +13,7 @@ import numpy as np
 from nmefld_xr.embedding import _spectra
 from nmefld_xr.embedding._factor import hilbert_matrices, matrix_factor, scalar_factor
 from nmefld_xr.embedding._interpolate import semidefinite
-from nmefld_xr.embedding._rates import Problem
+from nmefld_xr.embedding._rates import Problem, not_negative
 from nmefld_xr.embedding._target import Focus, size
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
@@ -146,26 +146,36 @@ class OrnsteinUhlenbeck(Scheme):
 
 
 def _semidefinite_weights(problem: Problem, rates: ComplexArray) -> ComplexArray:
-    """Least squares over Hermitian semidefinite weights, by alternating directions (ADMM).
+    """Least squares over Hermitian semidefinite weights.
 
-    Re c sets the symmetric part of D̃, and Im c the antisymmetric part. The last step is a
-    projection, so the weights are semidefinite however far the iteration has converged.
+    Re c sets the symmetric part of D̃, and Im c the antisymmetric part. Alternating directions
+    (ADMM) find each weight's eigenvectors, and non-negative least squares then find its levels.
     """
     lines = [(0.5 / (d + 1j * problem.omega[:, None])).real for d in (rates, rates.conj())]
-    bases = [problem.rows(lines[0] + sign * lines[1]) for sign in (1, -1)]
-    norm = np.linalg.norm(bases[0], axis=1, keepdims=True)
-    transposed = np.stack([(basis / norm).swapaxes(-1, -2) for basis in bases])
+    # The few frequencies with most emphasis must not set the scale of the iteration.
+    usual = np.minimum(problem.emphasis, 2 * np.median(problem.emphasis, axis=-1, keepdims=True))
+    norm = np.sqrt(usual**2 @ (lines[0] + lines[1]) ** 2)
+    bases = np.stack([problem.rows(lines[0] + sign * lines[1]) / norm for sign in (1, -1)])
     data = np.stack([problem.rows(problem.target.real), problem.rows(problem.target.imag)])
-    gram, overlap = transposed @ transposed.swapaxes(-1, -2), transposed @ data
+    gram, overlap = bases.swapaxes(-1, -2) @ bases, bases.swapaxes(-1, -2) @ data
     weights = dual = np.zeros(overlap.shape[1:], dtype=complex)
-    for stiffness in (0.03, 0.01, 0.003):
-        inverse = np.linalg.inv(gram + (stiffness + 1e-6) * np.eye(len(rates)))
-        for _ in range(40):
+    for stiffness in (0.3, 0.05):
+        inverse = np.linalg.inv(gram + stiffness * np.eye(len(rates)))
+        for _ in range(25):
             pull = stiffness * weights - dual
-            free = inverse @ (overlap + np.stack([pull.real, pull.imag]))
-            free = 1.7 * (free[0] + 1j * free[1]) - 0.7 * weights + dual / stiffness
+            parts = inverse @ (overlap + np.stack([pull.real, pull.imag]))
+            free = 1.7 * (parts[0] + 1j * parts[1]) - 0.7 * weights + dual / stiffness
             weights = _elements(semidefinite(_matrices(free)))
             dual = stiffness * (free - weights)
+
+    vectors = np.linalg.eigh(_matrices(free))[1].swapaxes(-1, -2)
+    nodes, count, modes, _ = vectors.shape
+    rays = (vectors[..., None] * vectors[..., None, :].conj()).reshape(nodes, count * modes, -1)
+    split = np.stack([rays.real, rays.imag])
+    gram = np.sum(gram.repeat(modes, -1).repeat(modes, -2) * (split @ split.swapaxes(-1, -2)), 0)
+    overlap = np.sum(np.sum(overlap.repeat(modes, -2) * split, axis=-1, keepdims=True), axis=0)
+    levels = not_negative(gram + 1e-6 * gram * np.eye(count * modes), overlap)
+    weights = (levels * rays).reshape(nodes, count, modes, -1).sum(axis=2)
     return _matrices(weights / norm.swapaxes(-1, -2))
 
 

@@ -192,12 +192,13 @@ class Target:
         """Nodes whose spectra differ most from each other, in shape or else in `absolute` terms."""
         alive = np.flatnonzero(self.sizes.max(axis=1) > 1e-8 * self.sizes.max())
         columns = slice(None, None, max(len(self.omega) // 64, 1))
-        scale = self.focus.scale(self.omega, self.sizes[alive]) / self.importance[alive, None]
-        if absolute:
-            scale = np.sqrt(self.focus.broad(self.omega, self.sizes[alive], self.peak) * scale)
-        scale = scale[:, columns]
-        shapes = (self.values[alive, columns] / scale[..., None, None]).reshape(len(alive), -1)
-        shapes = np.hstack([shapes.real, shapes.imag])
+        sizes, weight = self.sizes[alive], self.importance[alive, None]
+        peak = sizes[:, self.inside].max(axis=1, keepdims=True) / weight + 1e-6 * self.peak
+        broad = self.focus.broad(self.omega, sizes, self.peak if absolute else peak)
+        fine = self.focus.scale(self.omega, sizes) / weight
+        # The trace shows where the lines are, and does not depend on how the axes are turned.
+        trace = np.trace(self.values[alive].real, axis1=-2, axis2=-1)
+        shapes = np.hstack([(trace / broad)[:, columns], 0.1 * (trace / fine)[:, columns]])
         chosen: list[int] = []
         distance = np.sum(shapes**2, axis=1)
         close = 1e-6 * distance.max()
