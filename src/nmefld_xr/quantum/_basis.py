@@ -30,7 +30,7 @@ class Oscillator:
 
     def holds(self, size: int, stretch: float) -> bool:
         """Whether a basis stays within the limits."""
-        reach = np.polynomial.hermite.hermgauss(size)[0][-1] * np.sqrt(stretch)
+        reach = np.sqrt(2 * size * stretch)
         low, high = self.positions(np.array([-reach, reach]))[:, 0]
         return self.limits is None or bool(self.limits[0] <= low and high <= self.limits[1])
 

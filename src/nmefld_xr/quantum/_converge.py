@@ -1,18 +1,20 @@
 """Choose the basis, the poles and the tier for one sweep point, and measure the error of each."""
 
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
-from nmefld_xr.electronic.heom._equations import Equations
+from nmefld_xr.electronic.heom._equations import Equations, Truncation
 from nmefld_xr.electronic.heom._fock import Fock, couplings
+from nmefld_xr.electronic.heom._forces import evaluate
 from nmefld_xr.electronic.heom._hierarchy import tier_sizes
 from nmefld_xr.electronic.heom._truncation import FEW_POLES, MOST_POLES, footprint, lay_out
 from nmefld_xr.errors import InputError, check_memory
 from nmefld_xr.models._system import System
 from nmefld_xr.quantum._basis import Basis, Oscillator, parity_signs
 from nmefld_xr.quantum._solve import State, steady_state
+from nmefld_xr.schema import FloatArray
 
 #: The sizes of basis that are tried in turn.
 _SIZES = (6, 8, 12, 16, 20, 24, 32, 40, 48)
@@ -20,6 +22,10 @@ _SIZES = (6, 8, 12, 16, 20, 24, 32, 40, 48)
 _BUDGET = 4e9
 #: The stretch is 2^(k/2) with k below this, which covers excitations of some thousands.
 _STRETCHES = 22
+#: The poles and the tier are chosen in a basis that is good to this.
+_ROUGH = 0.03
+#: With a larger error from the basis, not even the first digit is right.
+MEANINGLESS = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Result:
-    """A steady state, its truncation, and the relative errors that go with that."""
+    """A steady state, its truncation, and the relative errors that go with that, or NaN."""
 
     state: State
     basis: int
@@ -44,6 +50,11 @@ class Result:
     basis_error: float
     tier_error: float
     pole_error: float
+
+
+def _smaller(size: int) -> int:
+    """The size to compare with."""
+    return max([each for each in _SIZES if each <= 0.85 * size], default=size - 1)
 
 
 class Problem:
@@ -59,6 +70,8 @@ class Problem:
             raise InputError(
                 "The vibration does not couple to the electrons, so it has no unique steady state."
             )
+        self._states: dict[tuple[int, float, int, int], State] = {}
+        self._basis: Basis | None = None
         self._fock = Fock.of(system, x)
         self._symmetric = parity_signs(system, oscillator, scaled) is not None
         self._width = float(np.sum(np.abs(couplings(system, x)) ** 2, axis=(1, 2)).max())
@@ -93,71 +106,108 @@ class Problem:
         ]
         return float(np.nan_to_num(np.max(changes), nan=np.inf))
 
-    def solve(self) -> Result:
-        """Converge one thing at a time, each while the others are small."""
-        system, oscillator, settings = self._system, self._oscillator, self._settings
-        share = settings.tolerance / 3
+    def _truncation(self, stretch: float, tier: int, poles: int) -> Truncation:
+        x = self._oscillator.positions(np.sqrt(12 * stretch) * np.linspace(-1, 1, 9))
+        return replace(lay_out(self._system, x, tier, poles), fock=self._fock)
 
-        @lru_cache(maxsize=1)
-        def basis(size: int, stretch: float) -> Basis:
-            return Basis(system, self._fock, oscillator, size, stretch)
+    def _trial(self, size: int, stretch: float, tier: int, poles: int) -> State:
+        key = size, stretch, tier, poles
+        if key not in self._states:
+            system, oscillator, basis = self._system, self._oscillator, self._basis
+            if basis is None or (basis.size, basis.stretch) != (size, stretch):
+                self._basis = basis = Basis(system, self._fock, oscillator, size, stretch)
+            equations = Equations(system, self._truncation(stretch, tier, poles))
+            self._states[key] = steady_state(equations, basis)
+        return self._states[key]
+
+    def _rough(self) -> tuple[int, int]:
+        """A cheap tier and pole count that get the friction and noise at Ω roughly right.
+
+        Far from resonance both are tiny, and a poor truncation would invent a runaway.
+        """
+        settings, frequency = self._settings, self._oscillator.frequency
+        x = self._oscillator.positions(np.array([-1.5, 0.0, 1.5]))
+        omega, t = np.array([frequency]), np.zeros(0)
 
         @cache
-        def trial(size: int, stretch: float, tier: int, poles: int) -> State:
-            x = oscillator.positions(np.sqrt(12 * stretch) * np.linspace(-1, 1, 9))
-            truncation = replace(lay_out(system, x, tier, poles), fock=self._fock)
-            return steady_state(Equations(system, truncation), basis(size, stretch))
+        def rates(tier: int, poles: int) -> FloatArray:
+            found = evaluate(self._system, x, omega, t, self._truncation(1.0, tier, poles), 1e-6)
+            return np.array([found["noise_spectrum"], frequency * found["friction_spectrum"]])
 
-        def grow(size: int, tier: int, poles: int, target: float) -> tuple[int, float]:
-            """Enlarge the basis until that changes less than `target`. Returns size and error."""
-            smaller = max([each for each in _SIZES if each <= 0.85 * size], default=size - 1)
-            before = trial(smaller, stretch, tier, poles)
-            while True:
-                state = trial(size, stretch, tier, poles)
-                error = max(self._change(before, state), state.edge)
-                larger = next((each for each in _SIZES if each > size), None)
-                if error < target or settings.basis or larger is None:
-                    return size, error
-                if not (self._fits(larger, tier, poles) and oscillator.holds(larger, stretch)):
-                    return size, error
-                size, before = larger, state
+        tier, poles = min(self._tier, 2), min(self._poles, FEW_POLES)
 
-        # The best stretch leaves the least weight in the highest basis states.
-        low, few = min(self._tier, 2), min(self._poles, FEW_POLES)
-        pilot = min(settings.basis or 12, 12 if self._fits(16, low, few) else 8)
-        stretch, edge = 1.0, trial(pilot, 1.0, low, few).edge
-        for each in 2.0 ** (np.arange(1, _STRETCHES) / 2):
-            if edge < 1e-6 or not oscillator.holds(2 * pilot, each):
-                break
-            found = trial(pilot, each, low, few).edge
-            if found < edge:
-                stretch, edge = float(each), found
-            elif found > 4 * edge and edge < 0.1:
-                break
-        if settings.basis is None:
-            pilot = grow(pilot, low, few, 0.03)[0]
-        elif edge > 0.03:
-            pilot = min(settings.basis, 20)
+        def gains(more_tiers: int, more_poles: int, least: float) -> bool:
+            larger = tier + more_tiers, poles + more_poles
+            if not self._fits(_SIZES[1], *larger):
+                return False
+            one, other = rates(tier, poles), rates(*larger)
+            return bool(np.abs(one - other).max() > least * np.abs(other).max())
 
-        poles = self._poles
         while True:
-            pole_error = self._change(*(trial(pilot, stretch, low, n) for n in (poles, poles + 2)))
-            if settings.poles or pole_error < share or poles == MOST_POLES:
+            if poles < (settings.poles or MOST_POLES) and gains(0, 2, _ROUGH):
+                poles += 1
+            elif tier < (settings.tier or 4) and gains(1, 0, 5 * _ROUGH):
+                tier += 1
+            else:
+                return tier, poles
+
+    def _stretch(self, size: int, tier: int, poles: int) -> float:
+        """The stretch that leaves the least weight in the highest basis states."""
+        best, least = 1.0, self._trial(size, 1.0, tier, poles).edge
+        for stretch in (2.0 ** (np.arange(1, _STRETCHES) / 2)).tolist():
+            if least < 1e-6 or not self._oscillator.holds(size + 4, stretch):
                 break
-            if not self._fits(settings.basis or pilot, self._tier, poles + 1):
+            edge = self._trial(size, stretch, tier, poles).edge
+            if edge < least:
+                best, least = stretch, edge
+            elif edge > 4 * least and least < 0.1:
+                break
+        return best
+
+    def _grow(
+        self, size: int, stretch: float, tier: int, poles: int, target: float, largest: int
+    ) -> tuple[int, float]:
+        """Enlarge the basis until that changes less than `target`. Returns the size and error."""
+        before = self._trial(_smaller(size), stretch, tier, poles)
+        while True:
+            state = self._trial(size, stretch, tier, poles)
+            error = max(self._change(before, state), state.edge)
+            larger = next((each for each in _SIZES if size < each <= largest), None)
+            if error < target or larger is None or not state.solved:
+                return size, error
+            if not (self._fits(larger, tier, poles) and self._oscillator.holds(larger, stretch)):
+                return size, error
+            size, before = larger, state
+
+    def solve(self) -> Result:
+        """Converge one thing at a time, each while the others are small."""
+        settings, (low, few) = self._settings, self._rough()
+        tier, poles = max(self._tier, low), max(self._poles, few)
+        share, largest = settings.tolerance / 3, settings.basis or _SIZES[-1]
+        pilot = min(largest, 12 if self._fits(16, low, few) else 8)
+        stretch = self._stretch(pilot, low, few)
+        pilot, error = self._grow(pilot, stretch, low, few, _ROUGH, largest)
+        state = self._trial(pilot, stretch, low, few)
+        if not state.solved or (error > MEANINGLESS and settings.basis in (None, pilot)):
+            return Result(state, pilot, stretch, low, few, error, np.nan, np.nan)
+        size = settings.basis or pilot
+        if error < _ROUGH / 5:
+            pilot = _smaller(pilot)
+
+        def change(*truncations: tuple[int, int]) -> float:
+            return self._change(*(self._trial(pilot, stretch, *each) for each in truncations))
+
+        while (pole_error := change((low, poles), (low, poles + 2))) > share:
+            if settings.poles or poles == MOST_POLES or not self._fits(size, tier, poles + 1):
                 break
             poles += 1
-
-        tier = self._tier
         while True:
             other = tier + 1 if tier == 1 or self._fits(pilot, tier + 1, few) else tier - 1
-            tier_error = self._change(*(trial(pilot, stretch, n, few) for n in (tier, other)))
-            if settings.tier or tier_error < share:
-                break
-            if not self._fits(settings.basis or pilot, tier + 1, poles):
+            tier_error = change((tier, few), (other, few))
+            if settings.tier or tier_error < share or not self._fits(size, tier + 1, poles):
                 break
             tier += 1
 
-        size, basis_error = grow(settings.basis or pilot, tier, poles, share)
-        state = trial(size, stretch, tier, poles)
-        return Result(state, size, stretch, tier, poles, basis_error, tier_error, pole_error)
+        size, error = self._grow(size, stretch, tier, poles, share, largest)
+        state = self._trial(size, stretch, tier, poles)
+        return Result(state, size, stretch, tier, poles, error, tier_error, pole_error)

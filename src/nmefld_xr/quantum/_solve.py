@@ -14,8 +14,9 @@ from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: The longest Krylov space. About twenty vectors are usual.
 _KRYLOV = 80
-#: The slow relaxation magnifies the residual, so it is far below any tolerance.
-_RESIDUAL = 1e-9
+#: The residual that is sought, and the largest that is accepted. A vibration that relaxes very
+#: slowly magnifies rounding errors, and then the first is out of reach.
+_RESIDUAL, _ACCEPTED = 1e-8, 1e-5
 
 
 @dataclass(frozen=True)
@@ -107,12 +108,13 @@ def steady_state(equations: Equations, basis: Basis) -> State:
                 y.append(-step)
         return y, defect.view(float).ravel()
 
-    size, failed = 2 * edges[-1] * basis.points, False
+    size, solved = 2 * edges[-1] * basis.points, True
     y, defect = sweep(1.0, np.zeros(size))
     if size:
         operator = LinearOperator((size, size), lambda r: r + sweep(0.0, r)[1], dtype=float)
-        residual, failed = gmres(operator, -defect, rtol=_RESIDUAL, restart=_KRYLOV, maxiter=4)
-        y, _ = sweep(1.0, residual)
+        residual = gmres(operator, -defect, rtol=_RESIDUAL, restart=_KRYLOV, maxiter=2)[0]
+        y, left = sweep(1.0, residual)
+        solved = bool(np.linalg.norm(residual + left) <= _ACCEPTED * np.linalg.norm(defect))
 
     head = tiers[0].span
     elements = tiers[0].expand(y[0]).real
@@ -127,5 +129,5 @@ def steady_state(equations: Equations, basis: Basis) -> State:
         population=equations.population[:, head] @ elements @ basis.trace,
         current=np.array(current),
         edge=float(np.abs(basis.weights(density)[-2:]).sum()),
-        solved=not failed,
+        solved=solved,
     )

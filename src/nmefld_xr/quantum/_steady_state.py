@@ -13,12 +13,10 @@ from nmefld_xr.errors import InputError, check_count, warn
 from nmefld_xr.models._model import Model, check_model
 from nmefld_xr.models._well import curvature, lowest_point
 from nmefld_xr.quantum._basis import Oscillator
-from nmefld_xr.quantum._converge import Problem, Settings
+from nmefld_xr.quantum._converge import MEANINGLESS, Problem, Settings
 from nmefld_xr.schema import Layout, _quantum
 
 _OBSERVABLES = ("excitation", "excitation_error", "population", "current")
-#: With a larger error from the basis, not even the first digit is right.
-_MEANINGLESS = 0.25
 
 
 def _problem(model: Model, parameters: dict[str, Any], settings: Settings) -> Problem:
@@ -43,17 +41,25 @@ def _kernel(model: Model, settings: Settings, point: Point) -> dict[str, Any]:
     result = _problem(model, point.parameters, settings).solve()
     state = result.state
     error = result.basis_error + result.tier_error + result.pole_error
-    usable = state.solved and result.basis_error < _MEANINGLESS
+    usable = state.solved and result.basis_error <= MEANINGLESS
     converged = usable and error < settings.tolerance
     if not state.solved:
-        warn(f"The equations of the quantum steady state{point.where} could not be solved.")
+        warn(
+            f"The quantum steady state{point.where} is NaN: its equations could not be solved. "
+            "The vibration may couple too weakly to the electrons, or a site to the leads."
+        )
+    elif not usable:
+        warn(
+            f"The quantum steady state{point.where} is NaN: the basis is too small for the "
+            f"excitation, with an error of {result.basis_error:.2g} at basis={result.basis}. Raise "
+            "basis or widen the model's limits, unless the vibration runs away or dissociates."
+        )
     elif not converged:
         warn(
             f"The quantum steady state{point.where} misses the tolerance {settings.tolerance:g}. "
             f"The error is about {result.basis_error:.2g} from basis={result.basis}, "
             f"{result.tier_error:.2g} from tier={result.tier} and {result.pole_error:.2g} from "
             f"poles={result.poles}. Raise the one with the largest error."
-            + ("" if usable else " The basis is too small for the excitation: the result is NaN.")
         )
     valid = 1.0 if usable else np.nan
     return {

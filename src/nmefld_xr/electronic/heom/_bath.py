@@ -32,7 +32,7 @@ class Window:
 @lru_cache(maxsize=256)
 def _fit(poles: int, window: float, tail: float, band: float) -> tuple[FloatArray, FloatArray]:
     """ξ and r of f(u) ≈ ½ − Σ 2 r u / (u² + ξ²). Energies are in units of k_BT."""
-    reach = 10 * max(window, band if tail else 0.0)
+    reach = 100 * max(window, band if tail else 0.0)
     u = np.sinh(np.linspace(0, np.arcsinh(reach), 400)[1:])
     weight = (1 / (1 + (u / window) ** 2) + tail) / (1 + (u / band) ** 2)
     target = np.append(weight * np.tanh(u / 2) / 2, np.zeros(poles))
@@ -47,7 +47,7 @@ def _fit(poles: int, window: float, tail: float, band: float) -> tuple[FloatArra
 
     # The best poles begin as the Matsubara frequencies, and then spread geometrically.
     matsubara = np.pi * (2 * np.arange(poles) + 1)
-    growth = np.linspace(0.1, np.log(10 * reach + 1e3), 60)[:, None] / matsubara[-1]
+    growth = np.linspace(0.1, np.log(reach + 1e3), 60)[:, None] / matsubara[-1]
     ends = 1 + np.array([0.0, 1.0, 3.0])[:, None, None] * (matsubara / matsubara[-1]) ** (3 * poles)
     guesses = np.log(ends * np.sinh(growth * matsubara) / growth).reshape(-1, poles)
     start = min(guesses, key=lambda guess: np.linalg.norm(project(guess)[0]))
@@ -58,7 +58,7 @@ def _fit(poles: int, window: float, tail: float, band: float) -> tuple[FloatArra
     log_xi = np.sort(fit.x)
     # A pole that met the band's own pole would give two huge weights that cancel.
     gap = log_xi - np.log(band)
-    log_xi = np.where(np.abs(gap) < 0.05, np.log(band) + np.copysign(0.05, gap), log_xi)
+    log_xi = np.where(np.abs(gap) < 1e-3, np.log(band) + np.copysign(1e-3, gap), log_xi)
     return np.exp(log_xi), project(log_xi)[1]
 
 

@@ -1,13 +1,14 @@
-"""The electronic forces at one position, from the hierarchy's steady state and its response."""
+"""The electronic forces at fixed positions, from the hierarchy's steady state and its response."""
 
 import numpy as np
 
-from nmefld_xr.electronic.heom._equations import Equations, mean_decay
+from nmefld_xr.electronic.heom._equations import Equations, Truncation, mean_decay
 from nmefld_xr.electronic.heom._reduce import reduce
+from nmefld_xr.models._system import System
 from nmefld_xr.schema import Array, FloatArray
 
 
-def forces_at(
+def _forces_at(
     equations: Equations, x: FloatArray, omega: FloatArray, t: FloatArray, tolerance: float
 ) -> dict[str, Array]:
     """γ(t) = c·exp(L t) ∂y_ss/∂x and D(t) = c·exp(L t) ½{δF, ρ}, with all that goes with them.
@@ -42,3 +43,17 @@ def forces_at(
         "noise_spectrum_imag": noise.imag,
         "truncation_error": np.array(max(model.error for model in models)),
     }
+
+
+def evaluate(
+    system: System,
+    x: FloatArray,
+    omega: FloatArray,
+    t: FloatArray,
+    truncation: Truncation,
+    tolerance: float,
+) -> dict[str, Array]:
+    """The forces at the positions `x`, of shape (position, mode), each on its own."""
+    equations = Equations(system, truncation)
+    results = [_forces_at(equations, each, omega, t, tolerance) for each in x]
+    return {name: np.stack([result[name] for result in results]) for name in results[0]}

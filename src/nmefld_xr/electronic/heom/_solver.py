@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from nmefld_xr.electronic.heom._equations import Equations, Truncation
+from nmefld_xr.electronic.heom._equations import Truncation
 from nmefld_xr.electronic.heom._fock import couplings
-from nmefld_xr.electronic.heom._forces import forces_at
+from nmefld_xr.electronic.heom._forces import evaluate
 from nmefld_xr.electronic.heom._truncation import (
     FEW_POLES,
     MOST_POLES,
@@ -26,6 +26,9 @@ TOLERANCE, FREE_TOLERANCE = 1e-2, 5e-4
 _PROBES = 5
 #: and with no hierarchy of more bytes than this, unless the user asks for it.
 _BUDGET = 1.5e9
+#: Frequencies up to this many eV are those of vibrations.
+_SLOW = 0.05
+_SPECTRA = ("friction_spectrum", "noise_spectrum")
 
 
 def check(
@@ -38,19 +41,6 @@ def check(
     """Refuse at once what `plan` would refuse. Returns the smallest truncation it could choose."""
     check_settings(tolerance, tier, poles)
     return lay_out(system, x, tier or 2, poles or FEW_POLES)
-
-
-def _evaluate(
-    system: System,
-    x: FloatArray,
-    omega: FloatArray,
-    t: FloatArray,
-    truncation: Truncation,
-    accuracy: float,
-) -> dict[str, Array]:
-    equations = Equations(system, truncation)
-    results = [forces_at(equations, each, omega, t, accuracy) for each in x]
-    return {name: np.stack([result[name] for result in results]) for name in results[0]}
 
 
 def _spread(x: FloatArray) -> FloatArray:
@@ -74,8 +64,9 @@ def plan(
     """Choose what is not given of the tier and the pole count, and measure the error.
 
     The error is the change of the force, current, populations, friction and noise with one more
-    tier, plus that with two more poles, each relative to its peak over `x_probe` and ω. A fifth of
-    the tolerance goes to the poles, which are cheaper.
+    tier, plus that with two more poles, each relative to its peak over `x_probe` and ω. Far from
+    resonance the spectra that a vibration feels are tiny against that peak. So a fifth of their
+    error relative to their own peak counts too. A fifth of the tolerance goes to the poles.
     """
     smallest = check(system, x_probe, tolerance, tier, poles)
     free = system.interaction is None
@@ -86,30 +77,36 @@ def plan(
     # Symmetry can make the force or the current vanish, and then it has no peak to compare with.
     slopes = np.array([smallest.fock.gradients(system, each)[:, 0] for each in probes])
     floors = {
-        "adiabatic_force": 0.1 * np.abs(slopes).max(),
+        "adiabatic_force": 0.1 * np.abs(slopes).max() + 1e-30,
         "current": 0.01 * np.sum(np.abs(couplings(system, probes)) ** 2, axis=(1, 2)).max(),
         "population": 1.0,
-        "friction_spectrum": 0.0,
-        "noise_spectrum": 0.0,
     }
 
     @cache
     def trial(tier: int, poles: int) -> dict[str, Array]:
         truncation = replace(smallest, tier=tier, poles=poles)
-        return _evaluate(system, probes, omega, np.zeros(0), truncation, tolerance / 20)
+        found = evaluate(system, probes, omega, np.zeros(0), truncation, min(tolerance / 50, 1e-4))
+        return found | {f"slow_{name}": found[name][:, omega <= _SLOW] for name in _SPECTRA}
 
     def change(one: dict[str, Array], other: dict[str, Array]) -> FloatArray:
         relative = [
             np.abs(one[name] - other[name]).reshape(len(probes), -1).max(axis=1)
-            / max(np.abs(other[name]).max(), floor, 1e-30)
-            for name, floor in floors.items()
+            / max(np.abs(other[name]).max(), floors.get(name, 1e-30))
+            / (5 if name.startswith("slow") else 1)
+            for name in [*floors, *_SPECTRA, *(f"slow_{each}" for each in _SPECTRA)]
         ]
         return np.max(relative, axis=0)
 
     def affordable(tier: int, poles: int) -> bool:
         return footprint(smallest.fock, poles, tier)[1] < _BUDGET
 
-    count, low = smallest.poles, min(smallest.tier, 2)
+    # The tier's error is measured with just enough poles to get the physics roughly right.
+    count, low, few = smallest.poles, min(smallest.tier, 2), min(smallest.poles, FEW_POLES)
+    while few < (poles or MOST_POLES) and affordable(low, few + 3):
+        if change(trial(low, few), trial(low, few + 2)).max() < max(0.05, tolerance / 5):
+            break
+        few += 1
+    count = max(count, few)
     while True:
         check_size(smallest.fock, count + 2, low)
         pole_error = change(trial(low, count), trial(low, count + 2))
@@ -117,7 +114,7 @@ def plan(
             break
         count += 1
 
-    depth, few = smallest.tier, min(count, FEW_POLES)
+    depth = smallest.tier
     check_size(smallest.fock, count, depth)
     while True:
         if free and depth >= 4:
@@ -150,7 +147,7 @@ def solve(
     system: System, x: FloatArray, omega: FloatArray, t: FloatArray, truncation: Truncation
 ) -> dict[str, Array]:
     """The forces' variables at the positions `x`, of shape (position, mode), on a leading axis."""
-    results = _evaluate(system, x, omega, t, truncation, 1e-6)
+    results = evaluate(system, x, omega, t, truncation, 1e-6)
     reduction = results["truncation_error"]
     if reduction.max() > 1e-3:
         warn(

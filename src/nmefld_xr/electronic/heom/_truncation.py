@@ -16,7 +16,7 @@ from nmefld_xr.schema import FloatArray
 
 MOST_POLES = 24
 MOST_TIERS = 12
-#: The tier's error barely depends on the number of poles, so it is measured with few.
+#: Searches start from this many poles.
 FEW_POLES = 3
 
 
