@@ -9,7 +9,7 @@ import dask
 import nmefld_xr as nx
 from nmefld_xr.dynamics._segment import Segment
 
-TRAJECTORIES, DT = 512, 5.0
+TRAJECTORIES, DT = 512, 4.0
 
 
 def one_core():

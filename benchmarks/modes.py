@@ -41,7 +41,7 @@ def measure():
     }
     rows = []
     for name, embeddings in ({"Markovian": map(nx.markovian, forces)} | schemes).items():
-        runs = [propagation(embedding.compute(), STEPS, dt=4.0) for embedding in embeddings]
+        runs = [propagation(embedding.compute(), STEPS) for embedding in embeddings]
         assert all((run().status == 0).all() for run in runs)
         one, two, three = 1e9 * np.array(fastest(*runs, repeats=2)) / STEPS / TRAJECTORIES
         measured = f"{two / one:.1f}× ({two:.1f} ns against {one:.1f} ns)"

@@ -65,7 +65,7 @@ def test_an_unphysical_embedding_is_refused(embedding, name, factor, message):
 
 
 def test_a_coarse_step_says_how_large_its_bias_is():
-    with pytest.warns(nx.ConvergenceWarning, match="about 3%"):
+    with pytest.warns(nx.ConvergenceWarning, match="3% or more"):
         nx.propagate(ONE, dt=16)
 
 
@@ -84,4 +84,4 @@ def test_the_samples_just_cover_the_duration_in_whole_steps(duration, dt):
     timing = plan_timing(ONE, duration, dt)
     assert timing.times[-2] < duration <= timing.times[-1] * (1 + 1e-8)
     assert timing.interval == pytest.approx(timing.dt * timing.stride)
-    assert timing.dt == dt if dt else timing.dt * linear.OMEGA <= 0.15 + 1e-9
+    assert timing.dt == dt if dt else timing.dt * linear.OMEGA <= 0.125 + 1e-9

@@ -95,7 +95,7 @@ def propagate(
         By default 25 of the sweep's longest relaxation times, or for a `Beam` ten flights across
         the grid. It is rounded up to whole intervals.
     dt
-        By default about 0.15 over the sweep's fastest rate. A step above 0.35 over that rate gets
+        By default about 0.12 over the sweep's fastest rate. A step above 0.26 over that rate gets
         a warning, and one above 0.8 an error.
     interval
         The time between samples, a multiple of `dt`. By default about 3/Ω, or less if the run would

@@ -12,8 +12,10 @@ from nmefld_xr.schema import FloatArray
 from nmefld_xr.units import to_internal
 
 #: dt × the fastest rate: by default, where a warning starts, and where a step is refused. A
-#: harmonic mode's energy is too high by the square of this over 8.
-_DEFAULT_PHASE, _COARSE_PHASE, _LARGEST_PHASE = 0.15, 0.35, 0.8
+#: harmonic mode's energy is too high by the square of this over 8, and a hot one's by more.
+_DEFAULT_PHASE, _COARSE_PHASE, _LARGEST_PHASE = 0.125, 0.26, 0.8
+#: Default steps are these times a power of ten, so that similar sweeps get the same one.
+_STEPS = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.25, 8)
 _RELAXATION_TIMES = 25
 #: A run that is shorter than this many default intervals is sampled more densely.
 _FEWEST_INTERVALS = 100
@@ -63,7 +65,7 @@ def _check_step(dt: float, rate: float) -> None:
     if dt * rate > _LARGEST_PHASE:
         raise InputError(f"dt = {dt:g} ħ/eV is too large for the dynamics. {advice}")
     if dt * rate > _COARSE_PHASE:
-        warn(f"dt = {dt:g} ħ/eV biases energies by about {(dt * rate) ** 2 / 8:.0%}. {advice}")
+        warn(f"dt = {dt:g} ħ/eV biases energies by {(dt * rate) ** 2 / 8:.0%} or more. {advice}")
 
 
 def plan_timing(
@@ -91,7 +93,8 @@ def plan_timing(
         longest = min(_DEFAULT_PHASE / rate if rate else np.inf, flight[0] if flight else np.inf)
         if not 0 < longest < np.inf:
             raise InputError("Give a dt: the embedding has no rate to suggest one.")
-        longest = _rounded(longest)
+        decade = 10.0 ** math.floor(math.log10(longest))
+        longest = decade * max((step for step in _STEPS if step * decade <= longest), default=1)
     else:
         longest = dt
         if rate:
