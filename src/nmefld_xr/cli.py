@@ -66,6 +66,9 @@ def _plain_messages() -> Iterator[None]:
         warnings.showwarning = show
         try:
             yield
+        except KeyboardInterrupt:
+            _say("Interrupted.", "yellow", "Repeating a run goes on from where it stopped.")
+            raise typer.Exit(130) from None
         except BrokenPipeError:
             raise
         except (InputError, OSError, MemoryError) as error:

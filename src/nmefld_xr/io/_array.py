@@ -23,6 +23,7 @@ Index = tuple[int, ...]
 _NUMBERS = {"name": "bytes", "configuration": {"endian": "little"}}
 _STRINGS = {"name": "vlen-utf8", "configuration": {}}
 _CHECKSUM = {"name": "crc32c"}
+_MEND = "Copy the store again, or delete that file and repeat the run that wrote it."
 
 
 def _checksum(data: Any) -> bytes:
@@ -145,26 +146,25 @@ class StoredArray:
             )
         folder.write(self.file(index), *self.encode(block))
 
-    def read(self, folder: Folder, index: Index) -> Array:
+    def read(self, folder: Folder, index: Index, advice: str = _MEND) -> Array:
         content = folder.read(self.file(index))
         try:
             if content is None:
                 raise ValueError("is missing")
             values = self.decode(content)
         except ValueError as error:
-            raise StoreError(
-                f"The chunk {folder.name}/{self.file(index)} {error}. Copy the store again, or "
-                "delete that file and repeat the run that wrote it."
-            ) from None
+            name = f"{folder.name}/{self.file(index)}"
+            raise StoreError(f"The chunk {name} {error}. {advice}") from None
+        inside: Any = (*map(slice, self._extent(index)), ...)
         # The copy is writable, and in this machine's byte order.
-        return values[(*map(slice, self._extent(index)), ...)].astype(self.numpy_dtype)
+        return values[inside].astype(self.numpy_dtype)
 
-    def read_all(self, folder: Folder) -> Array:
+    def read_all(self, folder: Folder, advice: str = _MEND) -> Array:
         if self.count == 1:
-            return self.read(folder, (0,) * len(self.shape))
+            return self.read(folder, (0,) * len(self.shape), advice)
         values = np.empty(self.shape, self.numpy_dtype)
         for index in self.indices():
-            values[self.region(index)] = self.read(folder, index)
+            values[self.region(index)] = self.read(folder, index, advice)
         return values
 
     @property

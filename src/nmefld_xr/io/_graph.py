@@ -131,9 +131,9 @@ class _Tracer:
 
     def keys(self, chunks: Sequence[Chunk]) -> list[Key]:
         """The keys of the tasks that compute `chunks`."""
-        keys = [(target.data.name, *index) for target, index in chunks]
+        keys: list[Key] = [(target.data.name, *index) for target, index in chunks]
         while True:
-            nodes = self._nodes(keys)
+            nodes = self._nodes(k for k in keys if not isinstance(self._layer(k), Blockwise))
             aliases = {key: node.target for key, node in nodes.items() if isinstance(node, Alias)}
             if not aliases:
                 return keys

@@ -81,7 +81,7 @@ def differences(old: Group, new: Group) -> list[str]:
             | dict(array.attrs)
             for array in (old.arrays[name], new.arrays[name])
         ]
-        found += changed_values(*forms, name)
+        found += changed_values(forms[0], forms[1], name)
     return list(dict.fromkeys(found))
 
 
@@ -103,7 +103,7 @@ def identities(group: Group, name: str) -> Callable[[Index], str]:
         for each in group.layout.parameters
         if not group.arrays[each].dims
     }
-    axes = []
+    axes: list[list[tuple[dict[str, Any], list[Any]]]] = []
     for dim, chunk in zip(array.dims, array.chunks, strict=True):
         values = labels(group, dim)
         unique = pd.Index(values).is_unique

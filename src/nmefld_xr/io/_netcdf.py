@@ -1,6 +1,5 @@
 """Datasets as the groups of one netCDF4 file."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +46,7 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
                     variable = plain.variables[name]
                     variable.attrs = _for_netcdf(array.attrs)
                     variable.encoding = {"_FillValue": None}
-                    if name in layout.bulk and array.dims and math.prod(array.shape):
+                    if name in layout.bulk and array.dims and array.count:
                         variable.encoding |= {"chunksizes": array.chunks, "fletcher32": True}
                 plain.to_netcdf(
                     partial, "a", group=group or None, engine="netcdf4", auto_complex=True

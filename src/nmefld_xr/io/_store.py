@@ -184,8 +184,10 @@ class Store:
             }
         named = self.attrs(path).get("coordinates", "").split()
         coordinates = tuple(n for n, array in arrays.items() if n in named or array.dims == (n,))
+        # Without its labels, nothing says what the other chunks hold.
+        advice = "Copy the store again, or run afresh and ask to overwrite it."
         labels = {
-            name: array.read_all(self.folder / path / name)
+            name: array.read_all(self.folder / path / name, advice)
             for name, array in arrays.items()
             if name in coordinates or array.dtype == "string"
         }
@@ -215,7 +217,7 @@ class Store:
         self._nodes[path] = _group_document(attrs)
         for each in filter(None, [*changed, path]):
             own = _group_document(self.attrs(each))
-            (self.folder / each).write(METADATA, json.dumps(own, indent=1).encode())
+            (self.folder / each).write(METADATA, json.dumps(own).encode())
         # The order must not depend on the history of the store.
         self._nodes = dict(sorted(self._nodes.items(), key=_place))
         # A group's own empty listing tells zarr not to search its folder for further members.
@@ -225,7 +227,7 @@ class Store:
             if each
         }
         root = self._nodes[""] | _listing(nodes)
-        self.folder.write(METADATA, json.dumps(root, indent=1).encode())
+        self.folder.write(METADATA, json.dumps(root).encode())
 
     def annotate(self, attrs: Mapping[str, Any]) -> None:
         """Add attributes to the root."""
@@ -256,7 +258,7 @@ class Store:
                 group.arrays[name].write(folder / name, index, values)
         for name, array in group.arrays.items():
             self._nodes[_join(path, name)] = array.document()
-            (folder / name).write(METADATA, json.dumps(array.document(), indent=1).encode())
+            (folder / name).write(METADATA, json.dumps(array.document()).encode())
         # xarray reads the coordinates that are not dimensions from this attribute.
         named = [name for name in group.coordinates if group.arrays[name].dims != (name,)]
         extra = {"nmefld_complete": 1} | ({"coordinates": " ".join(named)} if named else {})

@@ -52,7 +52,7 @@ def _state(store: Store, path: str, group: Group, verify: bool) -> tuple[str, li
         for file in found.damaged:
             short = folder.fs.size(folder.path(file)) < array.file_size
             faults.append(f"{folder.name}/{file} is {'truncated' if short else 'damaged'}")
-        absent = {array.file(index) for index in np.argwhere(~found.whole)} if finished else set()
+        absent = {array.file(tuple(i)) for i in np.argwhere(~found.whole)} if finished else set()
         faults += [f"{folder.name}/{file} is missing" for file in sorted(absent - {*found.damaged})]
     total = sum(array.count for array in group.bulk.values())
     if finished and not faults:

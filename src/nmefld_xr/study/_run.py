@@ -91,11 +91,11 @@ class Run:
             plans.append((plan(f"{method}/ensemble", stages.ensemble(embedding, kept)), share))
         freed = sum(map(store.size, store.groups)) if overwrite else 0
         store.folder.check_space(sum(each.missing_bytes * share for each, share in plans) - freed)
-        return not all(each.done for each, _ in plans) or not all(
-            store.finished(path)
-            and list(store.group(path).labels["method"]) == self._methods
-            and is_whole(store, path)
-            for path in stages.statistics
+        summaries = [*stages.statistics, *(p for p in store.groups if p.endswith("/balance"))]
+        return not (
+            all(each.done for each, _ in plans)
+            and all(store.finished(path) and is_whole(store, path) for path in summaries)
+            and list(store.group(summaries[0]).labels["method"]) == self._methods
         )
 
     def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:

@@ -80,7 +80,9 @@ class Stages:
         default = self.default_forces
         if self.model is None or all(np.array_equal(grids[dim], default[dim]) for dim in grids):
             return default
-        axes = {dim: default[dim].values for dim in (*self.model.modes, "omega", "t")} | dict(grids)
+        axes: dict[str, Any] = {
+            dim: default[dim].values for dim in (*self.model.modes, "omega", "t")
+        } | dict(grids)
         x = {mode: axes.pop(mode) for mode in self.model.modes}
         forces = nx.electronic_forces(self.model, **self._options | axes | {"x": x})
         # The scales must not change with the grid, since stored sweep points have them too.
