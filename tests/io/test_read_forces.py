@@ -1,3 +1,5 @@
+import warnings
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -8,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
+from nmefld_xr.io._csv import write_csv
 from nmefld_xr.io._fourier import fourier
-from nmefld_xr.schema import SCALES, SURFACES, VARIABLES, require
+from nmefld_xr.schema import SCALES, SURFACES, require
 
 U_PER_PS = 1 / 6.3508  # in ħ/Å²
 KT = 0.025852
@@ -198,7 +201,9 @@ def test_boundaries(boundary, turns):
     )
     assert forces.x.attrs["boundary"] == boundary
     np.testing.assert_allclose(forces.bare_force, -np.sin(x), atol=1e-4)
-    assert forces.mode_frequency.item() == pytest.approx(0.1, rel=1e-3)
+    assert forces.mode_frequency.item() == pytest.approx(
+        0.1, rel=x[1] ** 2 / 12
+    )  # a spline's error
 
 
 @pytest.mark.parametrize(
@@ -234,29 +239,24 @@ def test_the_checksum_follows_the_numbers():
     assert nx.read_forces(data, **HYDROGEN).forces_checksum != before
 
 
-def export(forces, path):
-    forces = forces.drop_dims("t").compute()
-    frame = forces.to_dataframe().reset_index()
-    units = {name: forces[name].attrs.get("units") for name in frame}
-    frame.rename(columns={k: f"{k} [{u}]" for k, u in units.items() if u}).to_csv(path, index=False)
-
-
-@pytest.mark.parametrize("modes", [1, 2])
-def test_a_model_s_forces_read_back(tmp_path, modes):
-    x, omega = np.linspace(-8, 8, 5), np.linspace(0, 0.5, 6)
-    if modes == 1:
-        model = nx.donor_acceptor(delta=[-0.1, 0.1], phi=[0.0, 0.4])
-    else:
+@pytest.mark.parametrize("kind", ["sweep", "two modes", "wide band"])
+def test_exported_forces_read_back(tmp_path, kind):
+    x = np.linspace(1.5, 4, 5)
+    if kind == "two modes":
         model = nx.two_mode_junction(phi=0.4)
         x = dict.fromkeys(model.modes, x)
-    forces = nx.electronic_forces(model, x=x, omega=omega)
-    export(forces, tmp_path / "a.csv")
+    elif kind == "sweep":
+        model = nx.donor_acceptor(delta=[-0.1, 0.1], phi=[0.0, 0.4])
+    else:
+        model = nx.erpenbeck_thoss(mass=["1 u", "2 u"])
+    forces = nx.electronic_forces(model, x=x, omega=np.linspace(0, 0.5, 6), t=[0, 1, 2]).compute()
+    write_csv(forces, tmp_path / "a.csv")
     for source in (tmp_path / "a.csv", forces):
-        back = nx.read_forces(source)
+        with warnings.catch_warnings(action="error"):
+            back = nx.read_forces(source)
         for name in (*SCALES, *SURFACES, "friction_spectrum", "noise_spectrum"):
-            np.testing.assert_allclose(back[name], forces[name], rtol=1e-12, atol=1e-15)
-            assert back[name].attrs == VARIABLES[name].attrs("1")
-        assert set(back.coords) == set(forces.coords)
+            xr.testing.assert_allclose(back[name], forces[name], rtol=1e-12, atol=1e-15)
+            assert back[name].attrs == forces[name].attrs
 
 
 def test_h_on_cu111_loads_unedited():

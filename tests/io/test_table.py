@@ -1,4 +1,4 @@
-"""Tables as people save them give what a clean one gives, or a message with file, line and cause."""
+"""Tables as people save them give what a clean one gives, or an error with file and line."""
 
 import re
 
@@ -198,10 +198,13 @@ def test_a_negative_noise_column(tmp_path):
         read(tmp_path, edited(rows, 1, 3, "noise [eV u/ps]"))
 
 
-def test_an_unknown_column_is_reported(tmp_path):
-    rows = [[*row, str(i)] for i, row in enumerate(LONG)]
-    with pytest.warns(UserWarning, match="nose.* will be ignored"):
-        read(tmp_path, edited(rows, 1, 3, "nose [eV u/ps]"))
+@pytest.mark.parametrize(
+    ("heading", "cells"), [("nose [eV u/ps]", map(str, range(13))), ("notes", ["", "", "ok"] * 5)]
+)
+def test_an_unknown_column_is_reported(tmp_path, clean, heading, cells):
+    rows = [[*row, cell] for cell, row in zip(cells, LONG, strict=False)]
+    with pytest.warns(UserWarning, match=f"{heading[:4]}.* will be ignored"):
+        assert read(tmp_path, edited(rows, 1, 3, heading)).attrs == clean["long"].attrs
 
 
 def test_files_that_are_not_tables(tmp_path):

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from nmefld_xr._blocks import Point
-from nmefld_xr.embedding._interpolate import Spline, fold, parity_of
+from nmefld_xr.dynamics._mean_force import MeanForce
+from nmefld_xr.embedding._interpolate import fold
 from nmefld_xr.schema import Array, FloatArray
 
 #: The tables that a `Landscape` reads.
-TABLES = ("bare_force", "adiabatic_force", "mode_mass")
+TABLES = ("potential", "bare_force", "adiabatic_force", "mode_mass")
 
 _LINE = 1025  # points along one mode
 _ROWS = 512  # states that are worked on at a time
@@ -24,10 +25,7 @@ class Landscape:
 
     def __init__(self, point: Point, boundaries: Sequence[str]) -> None:
         self._grid, self._boundaries, self._mass = point.grid, boundaries, point["mode_mass"]
-        total = point["bare_force"] + point["adiabatic_force"]
-        self._force = Spline(
-            total, point.grid, boundaries, parity_of("bare_force", len(point.grid))
-        )
+        self._force = MeanForce(point, boundaries)
 
     def _folded(self, x: FloatArray) -> FloatArray:
         axes = zip(x.T, self._grid, self._boundaries, strict=True)

@@ -206,13 +206,10 @@ def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:
     """
     ensemble, layout = checked(ensemble)
     if gridded(ensemble):
-        inputs = ["potential", *TABLES]
-        kernel = partial(
-            _adiabatic_potential, layout.boundaries(require(ensemble, inputs, EXPECTED))
-        )
-        ensemble = ensemble.assign(
-            map_points(kernel, ensemble, inputs, ["potential"], name="surface")
-        )
+        boundaries = layout.boundaries(require(ensemble, TABLES, EXPECTED))
+        kernel = partial(_adiabatic_potential, boundaries)
+        surface = map_points(kernel, ensemble, TABLES, ["potential"], name="surface")
+        ensemble = ensemble.assign(surface)
     stream = Stream(ensemble, ["vibrational_energy"], least=8)
     lags = _LAGS[len(stream.t) >= 4 * _LAGS]
     finish = partial(_lifetimes, lags * stream.interval())

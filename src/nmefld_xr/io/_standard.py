@@ -15,7 +15,8 @@ from nmefld_xr.schema import MODE_DIMS, RESERVED, SCALES, SURFACES, VARIABLES, L
 FRICTION = ("friction", "friction_spectrum", "friction_spectrum_imag")
 NOISE = ("correlation", "noise_spectrum", "noise_spectrum_imag")
 _KNOWN = (*FRICTION, *NOISE, "noise", *SURFACES, *SCALES, "truncation_error")
-_OTHER_ENERGIES = ("zerotemp", "free")  # FHI-aims prints these beside the total energy
+#: FHI-aims prints the first two beside the total energy. The others are a solver's settings.
+_EXPECTED_EXTRAS = ("zerotemp", "free", "hierarchy_tier", "fermi_poles")
 _EXAMPLES = {"omega": "eV", "t": "fs", "potential": "eV", "friction_spectrum": "1/ps"}
 
 
@@ -90,6 +91,8 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
         if dim in {"x", *grids, *known} - {"omega", "t"}
         or (dim not in RESERVED and is_unit(data[dim].attrs.get("units"), "angstrom"))
     ]
+    if source.lines is not None:  # the order of a table's columns is arbitrary
+        positions.sort()
     if len(positions) > 1:
         _gather(source, positions)
         data = source.data
@@ -176,7 +179,7 @@ def arrange(source: Source, modes: tuple[str, ...]) -> None:
             _rename(source, {generic: name})
     data = source.data
     ignored = [str(name) for name in data.data_vars if name not in _KNOWN]
-    if unexpected := [name for name in ignored if name not in _OTHER_ENERGIES]:
+    if unexpected := [name for name in ignored if name not in _EXPECTED_EXTRAS]:
         warnings.warn(
             f"{source.name}: {unexpected} will be ignored. Say what a column holds, or skip it, "
             f"as in columns={{{unexpected[0]!r}: ''}}.",

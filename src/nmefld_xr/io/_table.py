@@ -11,7 +11,7 @@ import numpy as np
 
 from nmefld_xr.errors import InputError
 from nmefld_xr.io._names import LABELS, is_unit, meaning, split_heading
-from nmefld_xr.schema import Array, FloatArray
+from nmefld_xr.schema import RESERVED, Array, FloatArray
 
 _BLOCK = 2**20  # characters parsed at once
 _PREAMBLE = 2000  # lines searched for the header
@@ -258,6 +258,13 @@ def parse_rows(
     return values, lines, {column: list(codes) for column, codes in body.words.items()}
 
 
+def _is_note(heading: str, cell: str) -> bool:
+    """Whether a column that starts with `cell` holds remarks or names of the user's own."""
+    name, unit = split_heading(heading)
+    plain = unit is None and not re.search(r"^[-+−.]*\d|=", name) and meaning(name) not in RESERVED
+    return plain and number(cell) is None
+
+
 def parse_table(
     source: str,
     text: str,
@@ -282,6 +289,30 @@ def parse_table(
         for column, heading in enumerate(headings)
         if not heading or meaning(split_heading(heading)[0]) in LABELS
     ]
-    values, lines, labels = parse_rows(source, text, line, len(headings), delimiter, words, start)
+    first = cells + [""] * len(headings)
+    notes = [
+        c
+        for c, heading in enumerate(headings)
+        if c not in words and first[c] != "inf" and _is_note(heading, first[c])
+    ]
+    # The only number that may be infinite is the width of a wide band.
+    bands = [
+        c
+        for c, cell in enumerate(cells)
+        if cell == "inf" and "bandwidth" in "".join(headings[c : c + 1])
+    ]
+    values, lines, labels = parse_rows(
+        source, text, line, len(headings), delimiter, words + notes + bands, start
+    )
+    for column in bands:
+        widths = [np.inf if cell == "inf" else number(cell) for cell in labels.pop(column)]
+        values[:, column] = np.array(widths, dtype=float)[values[:, column].astype(int)]
+        for at in lines[np.isnan(values[:, column])][:1]:
+            raise InputError(f"{source}, line {at}, column {column + 1}: text among the numbers.")
+    for column in (column for column in notes if _numeric(labels[column])):
+        raise InputError(
+            f"{source}, line {line}, column {column + 1}: text among the numbers: "
+            f"{first[column][:40]!r}."
+        )
     preamble = "\n".join(each[:2000] for at, each in above if at != header_line)
     return Table(source, headings, values, lines, header_line, preamble, labels)

@@ -122,7 +122,7 @@ def _long(table: Table, role: str) -> Source:
     for name in others:
         codes, values = _factorized(table, columns[name][0])
         finer, distinct = pd.factorize(points * len(values) + codes)
-        if len(values) == 1 and rows > 1:
+        if len(values) == 1 and rows > 1 and values.dtype.kind == "f":
             constants[name] = (), values[0], _attrs(columns[name][1])
         elif len(distinct) > 1.4 * count and len(values) * count < 2 * rows:
             keys[name], points, count = (codes, values), finer, len(distinct)
