@@ -80,6 +80,12 @@ def test_default_frequencies_and_times_hold_the_features():
     assert abs(nodes.friction[:, -10:]).max() < 1e-3 * abs(nodes.friction).max()
 
 
+@pytest.mark.filterwarnings("error::nmefld_xr.ConvergenceWarning")
+def test_the_default_grid_of_two_modes_is_fine_enough_to_decompose():
+    poles = nx.decompose(nx.electronic_forces(nx.two_mode_junction())).compute()
+    assert max(poles.friction_error.max(), poles.noise_error.max()) < 0.02
+
+
 def test_a_hot_mode_gets_a_wider_grid():
     forces = nx.electronic_forces(nx.anderson_holstein(kT=0.5, frequency=0.001))
     assert 0.001 * forces.x.max() ** 2 / 2 > 16 * 0.5

@@ -139,6 +139,7 @@ def test_two_modes_on_the_fly_equal_the_grid():
         )
     )
     error = np.hypot(found.excitation_error, expected.excitation_error)
+    print(found.excitation.values, expected.excitation.values, error.values)
     assert (abs(found.excitation - expected.excitation) < 3 * error).all()
 
 
@@ -150,6 +151,7 @@ from embedding.test_on_the_fly import four_mode_junction
 result = nx.steady_state(nx.propagate(nx.on_the_fly(four_mode_junction()), 128, seed=1)).compute()
 exact = 0.5 / np.tanh(np.array([0.03, 0.04, 0.05, 0.065]) / (2 * 0.02585))
 print(result.excitation.values / exact, result.excitation_error.values / exact)
+print(resource.getrusage(resource.RUSAGE_SELF)[:3])
 assert (abs(result.excitation - exact) < 0.03 * exact + 3 * result.excitation_error).all()
 assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 4e6
 """

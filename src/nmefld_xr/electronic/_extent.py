@@ -8,7 +8,7 @@ import numpy as np
 from nmefld_xr.electronic._scales import rounded
 from nmefld_xr.models._system import System
 from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
-from nmefld_xr.schema import FloatArray
+from nmefld_xr.schema import Array, FloatArray
 
 #: Distances from the minimum at which a grid may end, in oscillator lengths.
 _LADDER = np.outer(2.0 ** np.arange(1, 11), [1, 1.25, 1.5, 1.75]).ravel()
@@ -95,7 +95,7 @@ class Well:
     def grid(self, mode: int, widening: int, cells: int) -> FloatArray:
         """About `cells` equal cells, halved near the minimum and until splines fit the force."""
         low, high = self.ends(mode, widening)
-        nodes: FloatArray
+        nodes: Array
         if self.limits[mode]:
             nodes = np.linspace(low, high, cells + 1)
         else:

@@ -20,6 +20,8 @@ class Levels:
 
     #: (position, mode): how far each mode can move before the forces near Ω change much.
     smooth_over: FloatArray
+    #: (position, mode): how far it can move before a peak or edge in ω shifts by its width.
+    peaks_move_over: FloatArray
     highest_transition: float
     narrowest: float
     typical_width: float
@@ -50,10 +52,16 @@ class Levels:
         closing = np.hypot(
             own[..., None] - own[..., None, :], 2 * abs(slope) * (1 - np.eye(system.sites))
         )
-        crossing = sharpness(offset.min(axis=2), width / 2 + np.pi * kT)
-        meeting = sharpness(gap, (width[:, :, None] + width[:, None, :]) / 2)
+        edge, speed = width / 2 + np.pi * kT, np.linalg.norm(slope, axis=3)
+        crossing = sharpness(offset.min(axis=2), edge)
+        joint = (width[:, :, None] + width[:, None, :]) / 2
+        meeting = sharpness(gap, joint)
+        # An edge in a spectrum is about as smooth as a peak of three times its width.
+        shift = np.maximum(
+            closing / (joint[:, None] + 1e-6), (speed / (3 * edge[:, None]))[..., None]
+        )
         inverse = np.maximum(
-            _DOUBLE_POLE * (np.linalg.norm(slope, axis=3) * crossing).max(axis=2),
+            _DOUBLE_POLE * (speed * crossing).max(axis=2),
             (closing * meeting).max(axis=(2, 3)),
         )
         for lead in system.leads:
@@ -62,7 +70,8 @@ class Levels:
                 change = np.linalg.norm(lead.coupling.gradient(x), axis=(2, 3))
                 inverse = np.maximum(inverse, change / (size + 0.05 * size.max() + 1e-30)[:, None])
         highest = max(offset.max(), gap.max() + abs(charging))
-        return cls(1 / (inverse + 1e-30), highest, width.min(), float(np.median(width.max(axis=1))))
+        smooth, peaks = (1 / (each + 1e-30) for each in (inverse, shift.max(axis=(2, 3))))
+        return cls(smooth, peaks, highest, width.min(), float(np.median(width.max(axis=1))))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from nmefld_xr.models._system import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: The default error of the Fermi function.
-TOLERANCE = 1e-10
+TOLERANCE = 1e-11
 #: Positions are taken in batches whose largest array has about this many elements.
 _BATCH = 2**17
 #: Residues cancel one another where two resonances, or a resonance and a Fermi pole, merge. The
@@ -170,10 +170,11 @@ def _solve(
     extended = Extended.of(system, x)
     n = system.sites
     levels = abs(extended.hamiltonian[:, :n, :n]).sum(axis=2).max()
-    # Far from every level the Fermi function matters only through couplings that move.
+    # Far from every level the Fermi function matters only through couplings that move. By default
+    # it is followed to 400 eV, and to 100 times the width of such a coupling's band.
     moving = [min(lead.bandwidth, WIDE) for lead in system.leads if not lead.coupling.constant]
     extent = max(levels + abs(extended.mu).max() + omega.max(initial=0), 10 * extended.kT.max())
-    reach = max(2 * extent, tolerance**-0.26, *(tolerance**-0.2 * band for band in moving))
+    reach = max(2 * extent, tolerance**-0.235, *(tolerance**-0.18 * band for band in moving))
     size = extended.hamiltonian.shape[1] + len(Thermal.of(extended, reach, tolerance).energy)
     step = _BATCH // (x.shape[1] * max(size * size, size * n * n))
     parts = [

@@ -50,21 +50,20 @@ class _Grids:
             model._boundary.get(name) or ("closed" if self.well.confines(mode) else "open")
             for mode, name in enumerate(model.modes)
         ]
-        self._known: dict[int, list[FloatArray]] = {}
+        self._known: dict[tuple[int, int], FloatArray] = {}
 
-    def __call__(self, widening: int) -> list[FloatArray]:
-        if widening not in self._known:
-            self._known[widening] = [
-                self.well.grid(mode, widening if boundary == "closed" else 0, self.cells)
-                for mode, boundary in enumerate(self.boundaries)
-            ]
-        return self._known[widening]
+    def __call__(self, mode: int, widening: int) -> FloatArray:
+        if (mode, widening) not in self._known:
+            self._known[mode, widening] = self.well.grid(mode, widening, self.cells)
+        return self._known[mode, widening]
 
 
 def _refine(
-    system: System, well: Well, plain: list[FloatArray], mode: int, fraction: float, most: int
+    system: System, well: Well, plain: list[FloatArray], mode: int, coarse: bool
 ) -> tuple[FloatArray, Levels, bool]:
     """Halve one mode's cells until they resolve the levels. Also says whether that was reached."""
+    several = len(plain) > 1
+    fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
     across = {2: 7, 3: 3}.get(len(plain), 0)
     others = [
         [centre] if each == mode else [centre, *np.linspace(grid[0], grid[-1], across + 2)[1:-1]]
@@ -74,11 +73,15 @@ def _refine(
     while True:
         lines = np.concatenate([along(start, mode, nodes) for start in starts])
         levels = Levels.of(system, lines, well.frequency.max())
-        allowed = fraction * levels.smooth_over[:, mode].reshape(len(starts), -1).min(axis=0)
-        coarse = np.diff(nodes) > np.minimum(allowed[1:], allowed[:-1])
-        if not coarse.any() or len(nodes) + coarse.sum() > most:
-            return nodes, levels, not coarse.any()
-        nodes = np.union1d(nodes, (nodes[1:] + nodes[:-1])[coarse] / 2)
+        allowed = fraction * levels.smooth_over[:, mode]
+        if len(plain) == 2 and not coarse:  # as far as it is affordable, follow every peak
+            peaks = np.maximum(_FRACTION * levels.peaks_move_over[:, mode], np.ptp(nodes) / 64)
+            allowed = np.minimum(allowed, peaks)
+        allowed = allowed.reshape(len(starts), -1).min(axis=0)
+        wide = np.diff(nodes) > np.minimum(allowed[1:], allowed[:-1])
+        if not wide.any() or len(nodes) + wide.sum() > most:
+            return nodes, levels, not wide.any()
+        nodes = np.union1d(nodes, (nodes[1:] + nodes[:-1])[wide] / 2)
 
 
 def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bool) -> Motion:
@@ -112,23 +115,28 @@ def _explore(
 ) -> tuple[list[tuple[FloatArray, Levels, bool]], list[Motion]]:
     """Each mode's refined grid and motion, with the grids widened until they hold the motion."""
     well, closed = grids.well, [each == "closed" for each in grids.boundaries]
-    several = len(system.modes) > 1
-    fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
     # The user's own grid is surveyed where it can be, since the model may hold only there.
     own = {
         mode: given[name]
         for mode, name in enumerate(system.modes)
         if len(given.get(name, ())) >= 4 and given[name][0] <= well.centre[mode] <= given[name][-1]
     }
-    free = [mode for mode, pair in enumerate(well.limits) if not pair and mode not in own]
-    for widening in range(_MOST_WIDENINGS + 1):
-        plain = grids(widening) if len(own) < len(closed) else []
-        plain = [own[mode] if mode in own else plain[mode] for mode in range(len(closed))]
-        refined = [_refine(system, well, plain, m, fraction, most) for m in range(len(plain))]
+    free = [
+        mode
+        for mode, pair in enumerate(well.limits)
+        if closed[mode] and not pair and mode not in own
+    ]
+    # Several modes heat one another, which no line along one of them shows.
+    margin, widening = 1 if len(closed) == 1 else 3, np.zeros(len(closed), dtype=int)
+    while True:
+        plain = [own[m] if m in own else grids(m, widening[m]) for m in range(len(closed))]
+        refined = [_refine(system, well, plain, m, coarse) for m in range(len(plain))]
         motions = [_motion(system, well, m, each[0], closed[m]) for m, each in enumerate(refined)]
-        # Several modes heat one another, which no line along one of them shows.
-        if all(motions[m].headroom > (3 if several else 1) or not closed[m] for m in free):
+        tight = [mode for mode in free if motions[mode].headroom <= margin]
+        if not tight or widening.max() == _MOST_WIDENINGS:
             break
+        widening[tight] += 1
+        widening[free] = widening[free].clip(min=widening.max() - 1)
     return refined, motions
 
 

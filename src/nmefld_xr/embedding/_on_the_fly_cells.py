@@ -19,7 +19,8 @@ from nmefld_xr.errors import warn
 from nmefld_xr.models._system import System
 from nmefld_xr.schema import SURFACES, Array, ComplexArray, FloatArray
 
-_PROBES = 40
+#: Probes for each mode. They only sample the nodes, so they must meet a share of the tolerance.
+_PROBES, _SHARE = 40, 0.5
 #: The error of the Fermi function, far below that of a fit.
 _FERMI = 1e-7
 
@@ -29,13 +30,14 @@ Solver = Callable[[FloatArray, FloatArray], dict[str, Array]]
 def probes(centre: FloatArray, spans: FloatArray) -> FloatArray:
     """The centre, and points spread evenly, with no randomness, over the ellipsoid of `spans`."""
     modes = len(centre)
+    count = _PROBES * modes
     ratio = 2.0
     for _ in range(40):  # the generalised golden ratio gives a sequence of low discrepancy
         ratio = (1 + ratio) ** (1 / (modes + 1))
-    cube = 2 * (np.outer(np.arange(_PROBES), ratio ** -np.arange(1.0, modes + 1)) % 1) - 1
+    cube = 2 * (np.outer(np.arange(count), ratio ** -np.arange(1.0, modes + 1)) % 1) - 1
     # Pulling the cube in along its rays leaves many points near the centre, where it matters most.
     ball = cube * (abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1))[:, None]
-    ball *= np.linspace(1, 0.4, _PROBES)[:, None] if modes > 1 else 1
+    ball *= np.linspace(1, 0.4, count)[:, None] if modes > 1 else 1
     return np.vstack([centre, spans.mean(axis=1) + ball * np.diff(spans).T / 2])
 
 
@@ -144,7 +146,7 @@ class Cells:
         """Choose the poles, and each `spacing` that is NaN, from probes within `spans`."""
         system, x = well.system, probes(well.centre, spans)
         if np.isnan(spacing).any():
-            spacing = np.where(np.isnan(spacing), default_spacing(well, x), spacing)
+            spacing = np.where(np.isnan(spacing), default_spacing(well, x[:_PROBES]), spacing)
         # The corners of a visited cell lie further out than the trajectory.
         low, high = np.transpose([pair or (-np.inf, np.inf) for pair in well.limits])
         spans = np.clip(spans + np.outer(spacing, [-1, 1]), low[:, None], high[:, None])
@@ -160,7 +162,7 @@ class Cells:
         values, shared = solve(x, omega), []
         for name, kind in (("friction_spectrum", "friction"), ("noise_spectrum", noise)):
             target = Target.of(omega, _weighted(values, name, np.sqrt(system.mass)), well.frequency)
-            shared.append(_Shared.of(name, kind, target, tolerance))
+            shared.append(_Shared.of(name, kind, target, _SHARE * tolerance))
         omega = np.union1d(*(each.scheme.omega for each in shared))
         return cls(system, spacing, solve, omega, tuple(shared), tolerance)
 
