@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from linear import OMEGA, embedding
 from scipy.integrate import solve_ivp
+from scipy.special import j0
 
 import nmefld_xr as nx
 from nmefld_xr.analysis._balance import survey
@@ -154,6 +155,18 @@ def test_the_escape_time_matches_a_random_walk_in_energy():
     generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
     expected = np.linalg.solve(generator, -np.ones(cells))[0]
     assert diffusion.passage_time(bottom) == pytest.approx(expected, rel=0.01)
+
+
+def test_sharp_features_get_more_orbits():
+    """γ = γ₀ (1 + b cos kx) averages to γ₀ (1 + 2b J₁(kA)/kA) over a cycle."""
+    dataset = white(noise=2e-4, extent=40.0, points=601)
+    dataset = shaped(dataset, "markovian_friction", 0.002 * (1 + 3 * np.cos(4 * dataset.x.values)))
+    amplitude = np.linspace(0, 12, 4001)
+    exponent = 20 * OMEGA * (amplitude**2 / 2 + 6 / 16 * (1 - j0(4 * amplitude)))
+    expected = np.average(amplitude**2 / 2, weights=amplitude * np.exp(-exponent))
+    balance = nx.energy_balance(dataset).compute()
+    assert balance.excitation == pytest.approx(expected, rel=0.005)
+    assert balance.reliable
 
 
 def test_a_constant_force_moves_the_orbits():

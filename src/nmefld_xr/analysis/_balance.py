@@ -26,6 +26,8 @@ _NODES = np.linspace(0, 1, 41) ** 1.5
 _STEPS = 512
 #: Beyond these, the amplitude is not slow or the orbit is not the bare harmonic one.
 _MAX_DAMPING, _MAX_SHIFT = 0.1, 0.1
+#: The orbits are doubled, at most so many times, until half of them give nearly the same energy.
+_REFINEMENTS, _MAX_INTERPOLATION = 3, 0.02
 
 _WELL = ("mode_mass", "mode_frequency", "equilibrium_position", "bare_force", "adiabatic_force")
 _OUTPUTS = (*(name for name in BALANCE if name != "amplitude"), "excitation", "relaxation_time")
@@ -92,22 +94,24 @@ def _from_model(model: Model, well: _Well, centre: float, amplitude: FloatArray)
     return np.array(rates[::-1]).T
 
 
-def _statistics(
-    well: _Well, centre: float, nodes: FloatArray, rates: FloatArray, amplitude: FloatArray
-) -> dict[str, Any]:
+def _statistics(well: _Well, centre: float, nodes: FloatArray, rates: FloatArray) -> dict[str, Any]:
     """Everything that follows from the friction and the noise on the orbits `nodes`."""
     mass, frequency = well["mode_mass"], well["mode_frequency"]
-    stiffness = mass * frequency**2
+    stiffness, amplitude = mass * frequency**2, well.point["amplitude"]
     energy = stiffness * nodes**2 / 2
     offset = stiffness * (centre - well["equilibrium_position"]) ** 2 / 2
     whole = Diffusion.of(energy, rates[0], rates[1], mass)
     first = whole.first_well
+    fewer = np.r_[0 : len(nodes) - 1 : 2, -1]
+    rough = Diffusion.of(energy[fewer], rates[0, fewer], rates[1, fewer], mass)
+    error = abs(rough.mean(rough.energy) / whole.mean(whole.energy) - 1)
 
     def excitation(part: Diffusion) -> float:
         return (part.mean(part.energy) + offset) / frequency if part.normalisable else np.nan
 
     def mean(values: FloatArray) -> float:
-        known = np.isfinite(values)
+        if not (known := np.isfinite(values)).any():
+            return np.inf
         return whole.mean(np.interp(whole.energy, energy[known], values[known]))
 
     second, escape = np.nan, np.inf
@@ -130,7 +134,7 @@ def _statistics(
         "frequency_shift": shift,
         "metastable": first is not whole and not abs(excitation(whole) / cold - 1) < 0.02,
         "cut_off": not whole.complete,
-        "reliable": whole.complete and damping <= _MAX_DAMPING and shift <= _MAX_SHIFT,
+        "interpolation_error": error,
     }
 
 
@@ -143,6 +147,11 @@ def _doubts(result: dict[str, Any]) -> list[str]:
         doubts.append(
             f"the orbits are not the bare harmonic ones (their frequency is off by "
             f"{result['frequency_shift']:.0%})"
+        )
+    if result["interpolation_error"] > _MAX_INTERPOLATION:
+        doubts.append(
+            "the friction changes too sharply with the amplitude (half as many orbits change the "
+            f"energy by {result['interpolation_error']:.0%})"
         )
     if np.isnan(result["largest_amplitude"]):
         doubts.append("the smallest orbits leave the grid, or have no noise or no stable memory")
@@ -160,32 +169,40 @@ def _balance(
     source: _Source, boundary: str, nodes: FloatArray, wanted: float, quiet: bool, point: Point
 ) -> dict[str, Any]:
     """Orbits are followed as far as the grid holds them, and in any case up to `wanted`."""
-    well, amplitude = _Well(point, boundary), point["amplitude"]
-    centre = well.centre()
-    tiny = nodes[1] / 100  # stands for the limit A → 0
-    orbits, index = np.unique(np.maximum(np.r_[nodes, amplitude], tiny), return_inverse=True)
-    followed = np.isfinite(well.force(centre + np.outer([-1, 1], orbits))).all(axis=0)
-    followed |= orbits <= wanted
-    rates = np.full((2, len(orbits)), np.nan)
-    if followed.any():
-        rates[:, followed] = source(well, centre, orbits[followed])
-    rates = rates[:, index]
-    usable = int(np.argmin(np.r_[(np.isfinite(rates[0]) & (rates[1] > 0))[: len(nodes)], False]))
+    well = _Well(point, boundary)
+    centre, tiny = well.centre(), nodes[1] / 100  # a tiny orbit stands for the limit A → 0
+    known: dict[float, FloatArray] = {}
+
+    def rates(amplitude: FloatArray) -> FloatArray:
+        amplitude = np.maximum(amplitude, tiny)
+        new = np.setdiff1d(amplitude, list(known))
+        inside = np.isfinite(well.force(centre + np.outer([-1, 1], new))).all(axis=0)
+        if (new := new[inside | (new <= wanted)]).size:
+            known.update(zip(new, source(well, centre, new).T, strict=True))
+        return np.array([known.get(each, (np.nan, np.nan)) for each in amplitude]).T
+
     result: dict[str, Any] = dict.fromkeys(_OUTPUTS, np.nan) | {
         "excitation": [np.nan],
-        "amplitude_distribution": np.full(len(amplitude), np.nan),
+        "amplitude_distribution": np.full(len(point["amplitude"]), np.nan),
         "metastable": False,
         "cut_off": True,
-        "reliable": False,
         "orbit_centre": centre,
-        "effective_friction": rates[0, len(nodes) :],
-        "effective_noise": rates[1, len(nodes) :],
     }
-    if usable >= 4:
-        result |= _statistics(well, centre, orbits[index[:usable]], rates[:, :usable], amplitude)
-    if not quiet and not result["reliable"]:
-        warn(f"The energy balance{point.where} is not reliable: {'; '.join(_doubts(result))}.")
-    return result
+    nodes = np.maximum(nodes, tiny)
+    for _ in range(_REFINEMENTS + 1):
+        friction, noise = rates(nodes)
+        nodes = nodes[: np.argmin(np.r_[np.isfinite(friction) & (noise > 0), False])]
+        if len(nodes) < 4:
+            break
+        result |= _statistics(well, centre, nodes, rates(nodes))
+        if result["interpolation_error"] < _MAX_INTERPOLATION / 2:
+            break
+        between = (nodes[1:] + nodes[:-1]) / 2
+        nodes = np.union1d(nodes, between[nodes[:-1] < 1.5 * result["largest_amplitude"]])
+    result["effective_friction"], result["effective_noise"] = rates(point["amplitude"])
+    if (doubts := _doubts(result)) and not quiet:
+        warn(f"The energy balance{point.where} is not reliable: {'; '.join(doubts)}.")
+    return result | {"reliable": not doubts}
 
 
 def _amplitudes(amplitude: Any, length_unit: str) -> FloatArray:
@@ -283,8 +300,9 @@ def energy_balance(system: Model | xr.Dataset, *, amplitude: Any = None) -> xr.D
         `metastable` says that a cold start stays at `first_well_excitation` for about that time,
         more than 2% away from `excitation`.
 
-        `reliable` is false, with a warning, if `damping_ratio` or `frequency_shift` exceeds 0.1 or
-        if the distribution is `cut_off`. If it is not even normalisable, `excitation` is NaN.
+        `reliable` is false, with a warning, if `damping_ratio` or `frequency_shift` exceeds 0.1, if
+        `interpolation_error` exceeds 0.02, or if the distribution is `cut_off`. If it is not even
+        normalisable, `excitation` is NaN.
 
     Examples
     --------

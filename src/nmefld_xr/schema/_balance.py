@@ -14,6 +14,7 @@ VARIABLES = {
     "escape_time": Variable("", "hbar/eV", "mean time from the first well to the second"),
     "damping_ratio": Variable("", "1", "mean of |friction| / mΩ"),
     "frequency_shift": Variable("", "1", "mean relative shift of the frequency from Ω"),
+    "interpolation_error": Variable("", "1", "relative change of the energy with half the orbits"),
     "metastable": Variable("", "1", "whether a cold start is trapped in the first well", "bool"),
     "cut_off": Variable("", "1", "whether the distribution outgrows the amplitudes", "bool"),
     "reliable": Variable("", "1", "whether the balance's assumptions hold", "bool"),
