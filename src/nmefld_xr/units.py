@@ -251,13 +251,19 @@ def to_units(data: _Labelled, unit: str | None = None, /, **units: str) -> _Labe
         raise InputError(f"Expected a Dataset or a DataArray, not a {type(data).__name__}.")
     if unit is not None:
         raise InputError(f"Say what is to be in {unit!r}, as in time='ps' or omega='cm^-1'.")
-    kinds = {internal_unit(kind, "angstrom"): kind for kind in ("energy", "time", "length")}
+    kinds: dict[Any, str] = {
+        internal_unit(kind, "angstrom"): kind for kind in ("energy", "time", "length")
+    }
     known = [*map(str, data.variables), *kinds.values()]
     for key in units.keys() - set(known):
         raise InputError(f"There is no {key!r} to convert. {suggestion(key, known)}")
     changed = {}
     for name, variable in data.variables.items():
-        keys = (str(name), str(name).removesuffix("_error"), kinds.get(variable.attrs.get("units")))
+        keys = [
+            str(name),
+            str(name).removesuffix("_error"),
+            kinds.get(variable.attrs.get("units"), ""),
+        ]
         if variable.attrs.get("units") == "1":  # a relative error does not follow its variable
             keys = keys[:1]
         if chosen := next((key for key in keys if key in units), None):

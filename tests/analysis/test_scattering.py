@@ -135,6 +135,15 @@ def test_levels_against_the_morse_formula():
     assert (result.n_counted, result.n_unbound) == (4, 1)
 
 
+def test_an_ensemble_without_tables():
+    cells = nx.on_the_fly(nx.donor_acceptor(delta=0.1, phi=0.0), method="markovian")
+    start = {"position": 0.0, "momentum": 3.0}
+    ensemble = nx.propagate(cells, 8, initial=start, stop=(None, 2.0), duration=100.0)
+    assert nx.outcomes(ensemble).desorption == 1
+    climbed = nx.energy_loss(ensemble, mode="x").mean_energy_loss
+    assert float(climbed) == pytest.approx(0.03 * 2.0**2 / 2, rel=0.1)
+
+
 def test_a_selection_gives_the_same(beam):
     for function in (nx.outcomes, nx.energy_loss):
         whole, part = function(beam).sel(beam_energy=4), function(beam.sel(beam_energy=4))

@@ -10,9 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
+from nmefld_xr.embedding._interpolate import Spline
 from nmefld_xr.io._csv import write_csv
 from nmefld_xr.io._fourier import fourier
-from nmefld_xr.schema import SCALES, SURFACES, require
+from nmefld_xr.io._positions import line_spline
+from nmefld_xr.schema import BOUNDARIES, SCALES, SURFACES, require
 
 U_PER_PS = 1 / 6.3508  # in ħ/Å²
 KT = 0.025852
@@ -204,6 +206,13 @@ def test_boundaries(boundary, turns):
     assert forces.mode_frequency.item() == pytest.approx(
         0.1, rel=x[1] ** 2 / 12
     )  # a spline's error
+
+
+@given(st.lists(st.floats(0.1, 1), min_size=2, max_size=7), st.sampled_from(BOUNDARIES))
+def test_the_bare_force_is_the_slope_of_the_integrator_s_spline(steps, boundary):
+    x, values = np.cumsum(steps), np.sin(7 * np.array(steps))
+    slope = Spline(values, [x], [boundary]).on([x], derivative=0)
+    np.testing.assert_allclose(line_spline(x, values, boundary)(x, 1), slope, atol=1e-11)
 
 
 @pytest.mark.parametrize(

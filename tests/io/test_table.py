@@ -137,7 +137,8 @@ def test_greek_keys_are_swept(tmp_path, encoding):
         for x in "01"
         for t, value in zip("0123", ("1", "0.3", "0.02", "0"), strict=True)
     ]
-    forces = read(tmp_path, joined(rows).encode(encoding), temperature=None, omega=[0, 0.1])
+    with pytest.warns(nx.ConvergenceWarning, match="without a bias only"):
+        forces = read(tmp_path, joined(rows).encode(encoding), temperature=None, omega=[0, 0.1])
     assert forces.friction_spectrum.dims == ("phi", "x", "omega")
     assert (forces.phi.values.tolist(), forces.delta.item()) == ([0, 0.4], 0.1)
     np.testing.assert_allclose(forces.thermal_energy, 0.025852, rtol=1e-5)
@@ -181,6 +182,7 @@ def edited(rows, line, column, cell):
         (edited(LONG, 7, 2, "-0.5"), 7, "noise spectrum is negative at x = 0.0, omega = 0.125"),
         (edited(WIDE, 3, 2, "-0.5"), 3, "noise spectrum is negative"),
         (edited(WIDE, 3, 0, "-0.05"), 3, "cannot be negative"),
+        (edited(LONG, 1, 1, "nu [eV]"), 1, "is nu one of them"),
         (joined(LONG[1:]), 1, "no header"),
         (joined(LONG[:1]), 1, "no rows of numbers"),
         ("", 1, "no rows of numbers"),

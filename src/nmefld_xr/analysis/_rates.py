@@ -128,7 +128,7 @@ def _lagged_sums(lags: Array, block: Block) -> FloatArray:
 
 
 def _moments(sums: FloatArray) -> Moments:
-    return Moments.of(sums, np.isfinite(sums).all(axis=(0, 1, 2)), joint=True)
+    return Moments.of(sums, np.isfinite(sums.sum(axis=(0, 1, 2))), joint=True)
 
 
 def _decay(moments: Moments) -> tuple[FloatArray, FloatArray]:
@@ -147,7 +147,7 @@ def _decay(moments: Moments) -> tuple[FloatArray, FloatArray]:
     return np.log(ratio), np.sqrt(np.maximum(variance, 0))
 
 
-def _lifetimes(lags: FloatArray, moments: Moments, observer: Observer) -> dict[str, Any]:
+def _lifetimes(lags: Array, moments: Moments, observer: Observer) -> dict[str, Any]:
     with np.errstate(divide="ignore", invalid="ignore"):
         decays, errors = _decay(moments)
     where, lifetimes, exponential = observer.point.where, [], True

@@ -129,7 +129,8 @@ def _losses(
     if not len(lost):
         warn(f"No trajectory{point.where} left, so there is no energy loss to report.")
     counts, edges = np.histogram(lost, bins)
-    density = tuple(each / np.diff(edges) for each in proportion(counts, len(lost)))
+    share, error = proportion(counts, len(lost))
+    density = share / np.diff(edges), error / np.diff(edges)
     each = np.full(len(endings.left), np.nan)
     each[endings.left] = lost
     return {

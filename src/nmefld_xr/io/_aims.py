@@ -64,11 +64,11 @@ def _spectrum(source: str, text: str) -> Source:
 
     elements = []
     for i, j in np.ndindex(size, size):
-        elements.append(blocks.get((i, j), blocks.get((j, i))))
-        if elements[-1] is None:
+        if (i, j) not in blocks and (j, i) not in blocks:
             raise InputError(
                 f"{source}, line {line}: the file ends without component {i + 1} {j + 1}."
             )
+        elements.append(blocks[(i, j) if (i, j) in blocks else (j, i)])
     modes = _modes([i // 3 + 1 for i in range(size)], [i % 3 for i in range(size)])
     data = xr.Dataset(
         {

@@ -119,7 +119,7 @@ def length_unit(
     sources: Iterable[Source], modes: Sequence[str], given: Mapping[str, xr.Variable], mass: Any
 ) -> str:
     """Å if any position, or else the mass, is in real units. Otherwise length is dimensionless."""
-    positions = [s.data[mode] for s in sources for mode in modes if mode in s.data.dims]
+    positions = [s.data[mode].variable for s in sources for mode in modes if mode in s.data.dims]
     stated = [
         each.attrs.get("units") for each in (*positions, *(given[m] for m in modes if m in given))
     ]

@@ -18,9 +18,9 @@ def _moments(angle: FloatArray) -> ComplexArray:
     for k in (1, 2, 3):
         moments.append((phase - k * moments[-1]) / z)
     # The recurrence cancels for small angles, where the series is short.
-    z, series = -1j * angle[small], np.zeros((4, int(small.sum())), dtype=complex)
+    near, series = -1j * angle[small], np.zeros((4, int(small.sum())), dtype=complex)
     for n in range(10, -1, -1):
-        series = 1 / (n + 1.0 + np.arange(4))[:, None] + series * z / (n + 1)
+        series = 1 / (n + 1.0 + np.arange(4))[:, None] + series * near / (n + 1)
     result = np.array(moments)
     result[:, small] = series
     return result

@@ -142,6 +142,8 @@ def spectra(
             "temperature such as '300 K'. Or else give the noise itself, as noise=."
         )
     else:
+        if "phi" in damping.coords and damping["phi"].values.any():
+            warn(f"The {theorem} theorem holds without a bias only. Give the noise itself.")
         fluctuation = _thermal_noise(damping, kT, theorem)
     _check_noise(fluctuation, noise, theorem)
     return damping, fluctuation

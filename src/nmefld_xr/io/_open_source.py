@@ -187,6 +187,8 @@ def _hdf5(path: Path, hints: Hints) -> xr.Dataset:
 
 
 def _file(given: str | os.PathLike[str], role: str, hints: Hints) -> Source:
+    if os.path.exists(os.path.join(given, "zarr.json")):
+        raise InputError(f"{given} is a zarr store. Open it with load.")
     path, name = check_file(given), os.fspath(given)
     try:
         with path.open("rb") as file:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.interpolate import CubicSpline
 
 from nmefld_xr.embedding._interpolate import Spline, parity_of
 from nmefld_xr.errors import InputError, check_choice, suggestion
@@ -123,6 +124,16 @@ def evaluate(potential: Any, mass: xr.DataArray, layout: Layout, grid: xr.Coordi
     return xr.DataArray(energies, grid, layout.modes)
 
 
+def line_spline(x: FloatArray, values: FloatArray, boundary: str, odd: bool = False) -> CubicSpline:
+    """What `Spline` is along the first axis, at a cost that is linear in the number of points."""
+    if boundary == "mirror":
+        return CubicSpline(x, values, bc_type="natural" if odd else "clamped")
+    if boundary == "periodic" and len(x) > 3:
+        ends = (values[:1] + values[-1:]) / 2
+        return CubicSpline(x, np.concatenate([ends, values[1:-1], ends]), bc_type="periodic")
+    return CubicSpline(x, values)
+
+
 def slope_force(potential: xr.DataArray, grid: xr.Coordinates) -> xr.DataArray:
     """−∂U/∂x of the spline through a potential on the grid."""
     modes = list(map(str, grid))
@@ -134,10 +145,11 @@ def slope_force(potential: xr.DataArray, grid: xr.Coordinates) -> xr.DataArray:
                 f"A periodic grid holds both ends of its period, but the potential differs by "
                 f"{jump:.3g} eV between the ends of {mode}."
             )
-    spline = _spline(potential, "potential", modes, grid)
-    points = [grid[mode].values for mode in modes]
-    forces = [
-        potential.copy(data=-spline.on(points, derivative=axis) if len(x) > 1 else 0 * potential)
-        for axis, x in enumerate(points)
-    ]
+    forces = []
+    for axis, mode in enumerate(modes):
+        x, values = grid[mode].values, np.moveaxis(potential.values, axis, 0)
+        slope = (
+            line_spline(x, values, grid[mode].attrs["boundary"])(x, 1) if len(x) > 1 else 0 * values
+        )
+        forces.append(potential.copy(data=0.0 - np.moveaxis(slope, 0, axis)))
     return forces[0] if len(modes) == 1 else xr.concat(forces, "mode").assign_coords(mode=modes)

@@ -16,6 +16,7 @@ from nmefld_xr.models._terms import Template
 from nmefld_xr.schema import MODE_DIMS, SCALES, SURFACES, VARIABLES, Layout
 
 _THEOREMS = ("quantum", "classical")
+_WELL = ("mode_frequency", "equilibrium_position")
 
 
 def read_forces(
@@ -82,7 +83,7 @@ def read_forces(
     2.016
     """
     units = _arguments.unit_names(units)
-    grids = _arguments.grids(x, omega, t, units)
+    stated = _arguments.grids(x, omega, t, units)
     renames, header = _arguments.column_names(columns)
     kT = _arguments.thermal_energy(temperature)
     theorem = _arguments.theorem(noise, _THEOREMS)
@@ -91,9 +92,9 @@ def read_forces(
     given = {"friction": friction, "noise": None if theorem else noise}
     given["potential"] = None if formula else potential
 
-    sources, modes = _open(given, Hints(grids, renames, header), units, components)
-    layout = Layout(modes, {}, (), _arguments.length_unit(sources.values(), modes, grids, mass))
-    grids = _arguments.converted_grids(grids, layout)
+    sources, modes = _open(given, Hints(stated, renames, header), units, components)
+    layout = Layout(modes, {}, (), _arguments.length_unit(sources.values(), modes, stated, mass))
+    grids = _arguments.converted_grids(stated, layout)
     weighted = {role: _standard.convert(source, layout) for role, source in sources.items()}
     _arguments.check_sweeps(sources.values(), modes, kT)
     main = sources["friction"]
@@ -103,8 +104,8 @@ def read_forces(
             sources[role].data[name] = sources[role].data[name] * _mass_weights(masses)
 
     if theorem is None:
-        stated = "noise" in sources or main.data.keys() & {"correlation", "noise_spectrum"}
-        theorem = "given" if stated else "quantum"
+        measured = "noise" in sources or main.data.keys() & {"correlation", "noise_spectrum"}
+        theorem = "given" if measured else "quantum"
     if kT is None:
         kT = next((main.data[name] for name in ("kT", "thermal_energy") if name in main.data), None)
     spectra = _kernels.spectra(main, sources.get("noise", main), theorem, kT, grids.get("omega"))
@@ -121,8 +122,9 @@ def read_forces(
     tables |= kernels | {"mode_mass": masses}
     if kT is not None:
         tables["thermal_energy"] = kT
-    if all(each is None for each in (potential, noise, mass, temperature, x)):
-        tables |= {name: main.data[name] for name in SCALES if name in main.data}
+    if all(each is None for each in (potential, mass, x)):  # the data's own scales still hold
+        kept = SCALES if noise is None and temperature is None else _WELL
+        tables |= {name: main.data[name] for name in kept if name in main.data}
 
     attrs |= {f"forces_{k}": v for source in sources.values() for k, v in source.notes.items()}
     forces = with_scales(_labelled(tables, layout).assign_attrs(attrs))
@@ -149,7 +151,7 @@ def _open(
         elif components is not None and role == "friction":
             raise source.error("components= needs a tensor, and this friction is none.")
         modes = _standard.find_modes(source, list(hints.grids), modes)
-        _standard.arrange(source, modes)
+        _standard.arrange(source, modes, hints.renames.values())
         used |= _standard.state_units(source, units)
         if role == "friction":  # a bare array of noise or potential lies on the friction's grid
             own = {
@@ -248,5 +250,5 @@ def _checksum(forces: xr.Dataset) -> str:
     derived = {*SCALES, "kT"} - {"mode_mass"}
     for name in sorted(map(str, forces.variables.keys() - derived)):
         if forces[name].dtype.kind == "f":
-            digest.update(np.ascontiguousarray(forces[name].values + 0.0))
+            digest.update(np.ascontiguousarray(forces[name].values + 0.0).data)
     return digest.hexdigest()[:16]

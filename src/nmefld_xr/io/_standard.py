@@ -1,7 +1,7 @@
 """Bring a source to the schema's names, dimensions and units."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -150,7 +150,7 @@ def _reduced(source: Source, name: str, modes: tuple[str, ...]) -> xr.DataArray:
     if array.dtype.kind not in "iufc":
         raise source.error(f"{name} holds text, not numbers.")
     if not np.isfinite(array.values).all() and name not in SCALES:
-        at = first(~np.isfinite(array))
+        at = first(array.copy(data=~np.isfinite(array.values)))
         raise source.error(f"{name} is not finite{place(array, at)}: a gap in the data.", at)
     own = VARIABLES[name].dimensions(modes)
     for dim in (d for d in array.dims if d not in own and (d in RESERVED or d in modes)):
@@ -166,8 +166,27 @@ def _reduced(source: Source, name: str, modes: tuple[str, ...]) -> xr.DataArray:
     return array
 
 
-def arrange(source: Source, modes: tuple[str, ...]) -> None:
-    """Give the source the schema's names and dimensions, on sorted grids."""
+def _check_markovian(source: Source, modes: tuple[str, ...], named: Iterable[str]) -> None:
+    """A frequency under an unknown name would pass for a parameter of Markovian data."""
+    data = source.data
+    if {"omega", "t"} & set(data.dims) or not any(name in data for name in (*FRICTION, "noise")):
+        return
+    if "energy" in data.dims:
+        _rename(source, {"energy": "omega"})
+        return
+    for dim in set(map(str, data.dims)) - {*RESERVED, *modes, "phi", "delta", "kT", *named}:
+        raise source.error(
+            f"nothing is named omega or t, so is {dim} one of them? Say so, as in "
+            f"columns={{{dim!r}: 'omega'}}, or call it a parameter with {{{dim!r}: {dim!r}}}."
+        )
+
+
+def arrange(source: Source, modes: tuple[str, ...], named: Iterable[str]) -> None:
+    """Give the source the schema's names and dimensions, on sorted grids.
+
+    `named` are the names that the caller gave to columns.
+    """
+    _check_markovian(source, modes, named)
     for dim in (*modes, "omega", "t"):
         if dim in source.data.dims:
             _sort_grid(source, dim)

@@ -126,6 +126,8 @@ def _find_header(
             if named and (not header or number(filled[0]) is not None):
                 return above, count, start, cells, delimiter
             first_numbers = first_numbers or (None if header else count)
+            if count > (first_numbers or count) + 20:
+                break
         if not _RULE.fullmatch(line):
             above.append((count, line))
             named = named or _names_an_axis(line, names)
@@ -227,9 +229,9 @@ class _Body:
         if not self.words:
             plain = plain.replace("D", "e").replace("d", "e").replace("−", "-")
         options: dict[str, Any] = {"delimiter": self.delimiter, "quotechar": '"', "comments": None}
+        options["converters"] = {column: self._code(column) for column in self.words}
         try:
-            converters = {column: self._code(column) for column in self.words}
-            values = np.loadtxt(plain.split("\n"), ndmin=2, converters=converters, **options)
+            values = np.loadtxt(plain.split("\n"), ndmin=2, **options)
             if values.shape == (len(rows), self.columns) and np.isfinite(values).all():
                 return values, np.array(lines)
         except ValueError:

@@ -88,7 +88,7 @@ def _names(table: Table, role: str) -> dict[str, tuple[int, str | None]]:
             columns[name] = column, unit or stated.get(name)
     # "Energy" is the potential in a table of the potential, and else the frequency.
     wanted = "potential" if role == "potential" else "omega"
-    spare = [name for name in ("energy", "e", "omega") if name in columns]
+    spare: list[str] = [name for name in ("energy", "e", "omega") if name in columns]
     if spare and not columns.keys() & {wanted, "t"}:
         columns[wanted] = columns.pop(spare[0])
     spare = [name for name in ("gamma", "γ", "eta", "η") if name in columns]

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import BSpline
 from scipy.ndimage import minimum_filter
 
 from nmefld_xr.electronic._scales import LONGEST, Motion, combine, motion
-from nmefld_xr.embedding._interpolate import Spline
+from nmefld_xr.embedding._interpolate import fold
+from nmefld_xr.io._positions import line_spline
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 
 #: Stands in for Ω where the potential has no curvature and there is no temperature, in eV.
@@ -42,18 +42,16 @@ def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float,
     kT = line["thermal_energy"].item() if "thermal_energy" in line else np.nan
     centre, stiffness, positions = x[node], 0.0, x[0] + np.linspace(-1, 1, 5)
     if len(x) > 1:
-        surface = Spline(line["potential"].values, [x], [boundary])
+        surface = line_spline(x, line["potential"].values, boundary)
         images = {"mirror": 2, "periodic": 1}.get(boundary, 0) * (x[-1] - x[0])
         positions = np.linspace(x[0] - images, x[-1] + images, 1025)
         near = np.linspace(x[max(node - 1, 0)], x[min(node + 1, len(x) - 1)], 513)
-        pull = -surface(near[:, None], derivative=0)
+        pull = -surface(near, 1)
         if pull[0] > 0 > pull[-1] and 0 < node < len(x) - 1:
             centre = np.interp(0, np.maximum.accumulate(-pull), near)
-        (knots,), coefficients, (degree,) = surface.tck
-        cubic = BSpline(knots, coefficients, degree)
-        stiffness = float(cubic(centre, nu=2))
+        stiffness = float(surface(centre, 2))
         if stiffness <= 0:
-            stiffness = abs(cubic(np.linspace(x[0], x[-1], 257), nu=2)).mean()
+            stiffness = abs(surface(np.linspace(x[0], x[-1], 257), 2)).mean()
     frequency = np.sqrt(stiffness / mass)
     if frequency < 1e-6:
         frequency = kT if kT > 0 else _ANY_FREQUENCY
@@ -62,12 +60,14 @@ def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float,
     if np.isnan(kT) and (slow := friction.values[node, 0]) > 0:
         kT = noise.values[node, 0] / (2 * slow)
     total = (line["bare_force"] + line["adiabatic_force"]).values
-    tables = [(total, -1.0), *((_at_frequency(each, frequency), 1.0) for each in (friction, noise))]
+    tables = [
+        (total, True),
+        *((_at_frequency(each, frequency), False) for each in (friction, noise)),
+    ]
+    folded, sign = fold(positions, x[0], x[-1], boundary)
     sampled = [
-        Spline(table, [x], [boundary], parity)(positions[:, None])
-        if len(x) > 1
-        else table.repeat(5)
-        for table, parity in tables
+        line_spline(x, table, boundary, odd)(folded) * sign**odd if len(x) > 1 else table.repeat(5)
+        for table, odd in tables
     ]
     closed = boundary != "open"
     estimate = motion(
