@@ -26,10 +26,10 @@ UNTIDY = """\
 [Model]
 KIND = "Donor_Acceptor"
 Δ = "100 meV"
-Φ = [0, "0.4 V"]   # volts
+Φ =\u00a0[0., “0.4 V”]   # volts
 
 [FORCES]
-X = {Start = -8, STOP = 8.0, points = 9}
+X = {Start = -0.8D+01, STOP = .8E+001, points = 9}
 [Dynamics]
 Methods = ["Markovian", "Non_Markovian"]
 Trajectories = 1e3
@@ -71,6 +71,7 @@ def test_a_study_as_people_save_it(tmp_path, encoding):
         ("1000", "1000\nTRAJECTORIES = 3", "trajectories twice"),
         ("0.1", "0,1", "line 3.*decimal point"),
         ("0.1", "100 meV", "line 3.*in quotes"),
+        ("[model]", "My study\n[model]", "line 1.*put # before it"),
         ("above", "abov", "Did you mean 'above'"),
         ("[forces]", '[forces]\nfriction = "a.csv"', "cannot go with a"),
         ("[forces]", '[forces]\nfriction = "C:\\data.csv"', "forward slashes"),

@@ -19,9 +19,11 @@ METHODS = ("markovian", "non-markovian", "path")
 
 _SIZE_LIMIT = 10**7
 _SYMBOLS = {"ω": "omega"}
-#: A string or a comment, to be passed over, or a bare word and whether it is a key.
+#: A string or a comment, to be passed over, and then what people write and TOML does not allow.
 _TOKEN = re.compile(
     r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*"""
+    r"|(?P<space>[^\S \t\n])|[“”„](?P<curled>[^“”\"\n]*)[“”]"
+    r"|(?<![\w.])(?P<number>[-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD]))(?:[dDeE][-+]?\d+)?)(?![\w.:])"
     r"|(?P<word>[\w∆-]+)(?=(?P<key>[ \t]*[=.\]])?)"
 )
 
@@ -277,21 +279,29 @@ def _validate(kind: type[_T], table: Any, *where: str) -> _T:
         raise InputError(f"{name} is {error['input']!r}, but {reason}{ending}") from None
 
 
-def _quoted(match: re.Match[str]) -> str:
-    """TOML wants quotes around a key such as Φ, and people leave them out."""
+def _mended(match: re.Match[str]) -> str:
+    """Strict TOML for a no-break space, curled quotes, ``1.0D-03`` or ``.5``, and a bare Φ."""
+    if match["space"]:
+        return " "
+    if match["curled"] is not None:
+        return f'"{match["curled"]}"'
+    if match["number"]:
+        return repr(float(match["number"].lower().replace("d", "e")))
     return f'"{match["word"]}"' if match["key"] and not match["word"].isascii() else match[0]
 
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(_TOKEN.sub(_quoted, text))
+        return tomllib.loads(_TOKEN.sub(_mended, text))
     except RecursionError:
         raise InputError("Its lists or tables are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         advice = ""
-        if re.search(r"=\s*[-+]?\d+,\d", line):
+        if line and "=" not in line and not set(line) & set("[]"):
+            advice = " Delete this line, or put # before it."
+        elif re.search(r"=\s*[-+]?\d+,\d", line):
             advice = " Write numbers with a decimal point."
         elif re.search(r'"[^"]*\\', line):
             advice = " Write a path with forward slashes, or in single quotes."
