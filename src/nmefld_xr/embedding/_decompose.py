@@ -61,6 +61,15 @@ def _settings(forces: xr.Dataset, kind: str, tolerance: float | None, band: Any 
     return Settings(kind, check_tolerance(tolerance), None, boundaries, band=band)
 
 
+def _default_noise(forces: xr.Dataset, separate: bool) -> str:
+    layout, source = Layout.of(forces), forces.attrs.get("forces_noise")
+    if source == "classical" and not separate:
+        return "classical"
+    # The tails of positive lines overheat slow motion, which only an oscillator does not have.
+    oscillator = len(layout.modes) == 1 and layout.length_unit == "1"
+    return "ou" if oscillator and source not in ("classical", "quantum") else "filter"
+
+
 def _stage(
     kernel: Callable[[Settings, Point], dict[str, Array]],
     settings: Settings,
@@ -136,11 +145,12 @@ def decompose(
     friction_poles, noise_poles
         Fixed numbers of complex terms.
     noise
-        ``"ou"``: the Ornstein-Uhlenbeck processes above, with c ≥ 0; the default for one mode.
-        ``"filter"``: one white noise a mode through a causal filter; the default for several. It
-        needs far fewer poles, and also fits low temperatures. ``"classical"``: a filter, and a
-        friction made from it, which sample exp(−E/k_BT) exactly; the default for forces that
-        were read with classical noise.
+        ``"ou"``: the Ornstein-Uhlenbeck processes above, with c ≥ 0. It is the default for one
+        dimensionless mode. ``"filter"``: one white noise a mode through a causal filter, which
+        needs far fewer poles and also fits low temperatures and frequencies. It is the default
+        otherwise, and for noise that `read_forces` made from a temperature. ``"classical"``: a
+        filter and a friction made from it, which sample exp(−E/k_BT) exactly. It is the default
+        for forces that were read with classical noise.
     friction_rates
         ``"local"`` rates b(x) vary smoothly with x, and are the default for one mode. ``"shared"``
         rates are the same everywhere, and are the default for several.
@@ -168,10 +178,8 @@ def decompose(
     inputs = spectral_inputs(forces, ["friction_spectrum", "noise_spectrum"])
     single = len(Layout.of(forces).modes) == 1
     counts = check_poles("friction_poles", friction_poles), check_poles("noise_poles", noise_poles)
-    if noise is None:
-        thermal = forces.attrs.get("forces_noise") == "classical" and friction_rates != "local"
-        thermal &= None in counts or counts[0] == counts[1]
-        noise = "classical" if thermal else "ou" if single else "filter"
+    separate = friction_rates == "local" or (None not in counts and counts[0] != counts[1])
+    noise = _default_noise(forces, separate) if noise is None else noise
     check_choice("noise", noise, ("ou", "filter", "classical"))
     if friction_rates is None:
         friction_rates = "local" if single and noise != "classical" else "shared"
@@ -183,7 +191,7 @@ def decompose(
     )
 
     if noise == "classical":
-        if local or (None not in counts and counts[0] != counts[1]):
+        if separate:
             raise InputError(
                 "With noise='classical' the friction and the noise share their poles at all "
                 "positions. Give one number of poles, and leave out friction_rates."

@@ -40,8 +40,14 @@ def _transform(matrix: FloatArray, values: Array) -> Array:
 
 
 def scalar_factor(power: FloatArray, omega: FloatArray, even: FloatArray) -> ComplexArray:
-    """The factor of a positive spectrum of shape (node, omega), given a 1/ω² tail beyond it."""
-    tail = 1 / (1 + 1j * omega / (5 * omega[-1]))
+    """The factor of a positive spectrum of shape (node, omega).
+
+    Beyond the last frequency the spectrum goes on as a Lorentzian with the slope at which it ends.
+    """
+    start = min(max(np.searchsorted(omega, omega[-1] / 2), 1), len(omega) - 2)
+    slope = np.log(power[:, [start]] / power[:, -1:]) / np.log(omega[-1] / omega[start])
+    slope = np.clip(slope, 0.08, 1.98)
+    tail = 1 / (1 + 1j * np.sqrt(slope / (2 - slope)) * omega / omega[-1])
     phase = _transform(even, 0.5 * np.log(power / np.abs(tail) ** 2)) + np.angle(tail)
     return np.sqrt(power) * np.exp(1j * phase)
 

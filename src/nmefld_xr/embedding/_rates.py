@@ -192,21 +192,34 @@ class Search:
         self._candidates = problem.bounded(candidates)
         self._columns = problem.columns(self._candidates)
 
-    def _best_candidates(self, rates: ComplexArray, most: int) -> list[complex]:
-        """The candidates that would lower the cost most, as far as their lines do not overlap."""
+    def _gains(self, rates: ComplexArray) -> FloatArray:
+        """How much each candidate would lower the cost, with all weights fitted again."""
         problem, columns = self._problem, self._columns
-        sizes = np.sum(columns**2, axis=1)
+        residual, overlap, solved = problem.rows(problem.target), columns[:, :0], columns[:, :0]
         if len(rates):
             solution = problem.solve(rates)
-            overlap, solved = problem.absorbed(solution, columns)
-            residual, sizes = solution.residual, 1.001 * sizes - np.sum(overlap * solved, axis=1)
-        else:
-            residual = problem.rows(problem.target)
-        pull = _transposed(residual) @ columns
+            residual, (overlap, solved) = solution.residual, problem.absorbed(solution, columns)
+
+        def product(left: slice, right: slice) -> FloatArray:
+            """Between the parts of two columns that the present poles cannot mimic."""
+            whole = np.sum(columns[..., left] * columns[..., right], axis=1, keepdims=True)
+            mimicked = np.sum(overlap[..., left] * solved[..., right], axis=1, keepdims=True)
+            return whole * (1.0001 if left == right else 1) - mimicked
+
+        real, imag = slice(len(self._candidates)), slice(len(self._candidates), None)
+        pull, size = _transposed(residual) @ columns, product(real, real)
         if problem.positive:
-            pull = np.maximum(pull, 0)
-        gain = np.sum(np.sum(pull**2, axis=1) / np.maximum(sizes, 1e-300), axis=0)
-        gain = gain.reshape(-1, len(self._candidates)).sum(axis=0)
+            return np.sum(np.maximum(pull, 0) ** 2 / size, axis=(0, 1))
+        share = product(real, imag) / size
+        rest = product(imag, imag) - share**2 * size + 1e-12 * size
+        gains = (
+            pull[..., real] ** 2 / size + (pull[..., imag] - share * pull[..., real]) ** 2 / rest
+        )
+        return np.sum(gains, axis=(0, 1))
+
+    def _best_candidates(self, rates: ComplexArray, most: int) -> list[complex]:
+        """The candidates that would lower the cost most, as far as their lines do not overlap."""
+        gain = self._gains(rates)
         best: list[complex] = []
         for index in np.argsort(-gain, kind="stable"):
             rate = self._candidates[index]

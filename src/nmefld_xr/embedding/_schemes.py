@@ -110,20 +110,17 @@ class OrnsteinUhlenbeck(Scheme):
 
     def problem(self, values: Array, reference: FloatArray | None = None) -> Problem:
         """Positive lines cannot follow everything, so they get all the room that errors have."""
-        sizes, inverse = (
-            size(values),
-            1 / self.focus.broad(self.omega, size(values), self.focus.peak),
-        )
-        for index, vibration in enumerate(self.focus.vibrations):
-            column = np.abs(self.omega - vibration).argmin()
+        omega, focus, sizes = self.omega, self.focus, size(values)
+        inverse = 1 / (focus.broad(omega, sizes, focus.peak) * focus.outside(omega))
+        for index, vibration in enumerate(focus.vibrations):
+            column = np.abs(omega - vibration).argmin()
+            own = sizes[:, column]
             level = (
-                sizes[:, column] + self.focus.floor + 1e-9 * self.focus.peak
-                if reference is None
-                else reference[:, index]
+                own + focus.floor + 1e-9 * focus.peak if reference is None else reference[:, index]
             )
-            nearness = np.tile(0.2 / (1 + 10 * (self.omega / vibration - 1) ** 2), (len(sizes), 1))
+            nearness = np.tile(0.2 / (1 + 10 * (omega / vibration - 1) ** 2), (len(sizes), 1))
             # If not everything can be met, D̃(Ω) comes first, since it sets the temperature.
-            nearness[:, column] = 2 + 4 * (sizes[:, column] / level) ** 2
+            nearness[:, column] = 2 + 4 * (own / level) ** 2
             inverse = np.hypot(inverse, nearness / np.maximum(level[:, None], sizes))
         emphasis = 2 * inverse[:, None]
         target = _elements(values.real if values.shape[-1] == 1 else values) / 2

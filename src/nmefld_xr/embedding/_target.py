@@ -37,19 +37,22 @@ def _inside(omega: FloatArray, band: tuple[float, float]) -> Array:
 class Focus:
     """Where accuracy counts: within `band`, and most of all around the `vibrations` Ω.
 
-    A spectrum is followed in relative terms down to `floor` at Ω. `peak` is that of all nodes.
+    A spectrum is followed in relative terms down to `floor` at Ω. `peak` is that of all nodes,
+    and beyond the frequency `tail` they have all decayed.
     """
 
     vibrations: FloatArray
     band: tuple[float, float]
     floor: float
     peak: float
+    tail: float
 
     def broad(self, omega: FloatArray, sizes: FloatArray, peak: Array | float) -> FloatArray:
         """The size against which an error counts away from the vibrations."""
-        return np.maximum(peak, sizes) * self._outside(omega)
+        return np.maximum(peak, sizes) * self.outside(omega)
 
-    def _outside(self, omega: FloatArray) -> FloatArray:
+    def outside(self, omega: FloatArray) -> FloatArray:
+        """How many times larger an error may be: 1 within the band, and about 30 far from it."""
         distance = np.maximum(self.band[0] - omega, omega - self.band[1]).clip(0)
         width = min(self.band[1], omega[-1]) - self.band[0]
         return 1 + 30 * np.tanh(3 * distance / width) ** 2
@@ -60,10 +63,12 @@ class Focus:
         It is the node's peak in general, and the spectrum's own value near a vibration.
         """
         peak = sizes[:, _inside(omega, self.band)].max(axis=1, keepdims=True) + 1e-6 * self.peak
-        inverse, outside = 1 / self.broad(omega, sizes, peak) ** 2, self._outside(omega)
+        inverse, outside = 1 / self.broad(omega, sizes, peak) ** 2, self.outside(omega)
+        # A tail is low but long, and its area is part of the kernel at t = 0.
+        inverse = inverse * (1 + np.minimum(omega / self.tail, 10) ** 2)
         for vibration in self.vibrations:
             there = sizes[:, [np.abs(omega - vibration).argmin()]]
-            level = (there**2 + sizes**2) / 2 + self.floor**2 + (1e-4 * peak) ** 2
+            level = (0.15 * there) ** 2 + sizes**2 + self.floor**2 + (1e-4 * peak) ** 2
             offset = (omega / vibration - 1) ** 2
             nearness = 1 / (1 + offset) + 5 / (1 + 100 * offset)
             inverse = inverse + (nearness / outside) ** 2 / level
@@ -159,7 +164,9 @@ class Target:
         """The weighting that suits these spectra."""
         largest = self.sizes[:, self.at_vibrations].max(axis=0, initial=0)
         share = 0.2 if self.changes_sign else 1e-3
-        return Focus(self.vibrations, self.band, share * min(largest, default=0), self.peak)
+        last = np.flatnonzero(self.sizes.max(axis=0) >= 0.05 * self.peak)[-1]
+        tail = self.omega[max(last, 1)] if np.isinf(self.band[1]) else np.inf
+        return Focus(self.vibrations, self.band, share * min(largest, default=0), self.peak, tail)
 
     @cached_property
     def peak(self) -> float:
