@@ -1,6 +1,6 @@
 from functools import cache
 
-import dask
+import dask.array
 import data
 import numpy as np
 import pytest
@@ -249,3 +249,46 @@ def test_the_markovian_friction_may_be_negative():
 def test_the_markovian_frequency_must_be_on_the_grid(omega):
     with pytest.raises(nx.InputError, match="omega"):
         nx.markovian(simple(), omega)
+
+
+@pytest.mark.parametrize("noise", ["ou", "filter"])
+@pytest.mark.parametrize("boundary", ["periodic", "mirror"])
+def test_a_repeating_grid_is_fitted_across_its_ends(noise, boundary):
+    def exact(x):
+        phase = np.cos(np.pi * x / 6)
+        return (2 + phase) * line(0.1 + (0.1 + 0.03 * phase) * 1j)
+
+    forces = spectra.forces(exact, lambda x: exact(x).real, points=25)
+    forces["x"].attrs["boundary"] = boundary
+    x = np.linspace(-20, 20, 31)
+    fitted = nx.reconstruct(nx.decompose(forces, noise=noise), x=x, omega=OMEGA).compute()
+    for name in ("friction_spectrum", "noise_spectrum"):
+        assert error(fitted[name], [exact(each).real for each in x]) < 0.02
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["ou", "filter"]), st.integers(1, 12))
+@settings(max_examples=15)
+def test_any_spectrum_gives_a_stable_fit_whose_error_is_stored(seed, noise, count):
+    rng = np.random.default_rng(seed)
+    omega = np.union1d([0.03], np.cumsum(rng.exponential(0.02, rng.integers(6, 60))))
+    forces = spectra.forces(
+        lambda x: rng.normal(size=len(omega)),
+        lambda x: rng.exponential(size=len(omega)) ** 3 * rng.integers(2, size=len(omega)),
+        omega=omega,
+        points=rng.integers(2, 7),
+    )
+    with pytest.warns(nx.ConvergenceWarning):
+        poles = nx.decompose(forces, noise=noise, friction_poles=count, noise_poles=count).compute()
+    assert all((poles[name].real > 0).all() for name in poles if name.endswith("_rate"))
+    fitted = nx.reconstruct(poles, omega=omega)
+    for name in ("friction", "noise"):
+        measured = error(fitted[f"{name}_spectrum"], forces[f"{name}_spectrum"])
+        assert measured <= poles[f"{name}_error"].max() * 1.001
+
+
+def test_a_grid_too_large_for_memory_is_refused_at_once():
+    x, omega = np.linspace(-6, 6, 10**5), np.linspace(0, 1, 10**5)
+    huge = simple().drop_dims(["x", "omega"]).assign_coords(x=x, omega=omega)
+    lazy = (("x", "omega"), dask.array.ones((len(x), len(omega)), chunks=-1))
+    with pytest.raises(nx.InputError, match="on_the_fly"):
+        nx.decompose(huge.assign(friction_spectrum=lazy, noise_spectrum=lazy))

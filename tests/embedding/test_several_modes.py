@@ -122,3 +122,13 @@ def test_bad_tensors_and_mode_names_are_refused(stage):
         stage(forces.assign_coords(mode_other=["q1", "q0"]))
     with pytest.raises(nx.InputError, match="no grid for the mode 'q1'"):
         stage(forces.rename(q1="z"))
+
+
+def test_a_weakly_coupled_mode_keeps_its_own_temperature():
+    shape = np.zeros((len(OMEGA), 2, 2), dtype=complex)
+    shape[:, 0, 0], shape[:, 1, 1] = line(0.15 + 0.1j), 1e-3 * line(0.05 + 0.2j)
+    forces = forces_of(shape, shape.real * np.hypot(OMEGA, 0.05)[:, None, None])
+    fitted = nx.reconstruct(nx.decompose(forces), omega=0.03).drop_dims("t")
+    for name in ("friction_spectrum", "noise_spectrum"):
+        ours, true = fitted[name].values[:, :, 0], forces[name].values[:, :, 6]
+        np.testing.assert_allclose(ours[..., 1, 1], true[..., 1, 1], rtol=0.01)

@@ -1,7 +1,8 @@
-"""Smoothing and windowing of rough spectra, of shape (node, omega, mode, mode). NumPy only."""
+"""Prepare spectra of shape (node, omega, mode, mode) for a fit. NumPy only."""
 
 import numpy as np
 
+from nmefld_xr.embedding._factor import matrix_power
 from nmefld_xr.schema import Array, FloatArray
 
 
@@ -33,3 +34,21 @@ def quantum_factor(omega: FloatArray, kT: float) -> FloatArray:
     """ω coth(ω / 2k_BT), the ratio of noise to friction at equilibrium, for kT > 0."""
     ratio = np.maximum(omega / (2 * kT), 1e-8)
     return 2 * kT * ratio / np.tanh(ratio)
+
+
+def balanced(values: Array, mass: FloatArray, mirrored: Array) -> tuple[Array, FloatArray]:
+    """Spectra S that are equally strong in all directions, and R with `values` = R S Rᵀ.
+
+    Without this, a weakly coupled mode could be far off within the tolerance. Directions are
+    amplified by up to 1000, and a `mirrored` mode is not mixed with any other.
+    """
+    if len(mass) == 1 or not values.real.any():
+        return values, np.eye(len(mass))
+    weighted = values.real / np.sqrt(np.outer(mass, mass))
+    both = np.concatenate([weighted, weighted.swapaxes(-1, -2)]).reshape(-1, len(mass))
+    mixed = np.outer(~mirrored, ~mirrored) | np.eye(len(mass), dtype=bool)
+    strength = both.T @ both * mixed
+    root = np.sqrt(mass)[:, None] * matrix_power(strength, 0.25, 1e-6 * np.trace(strength))
+    inverse = np.linalg.inv(root)
+    flat = values.reshape(-1, root.size) @ np.kron(inverse, inverse).T
+    return flat.reshape(values.shape), root

@@ -1,5 +1,6 @@
 """`decompose`: friction and noise as sums of exponentials, with labels and laziness."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from nmefld_xr.embedding import _point
 from nmefld_xr.embedding._checks import check_poles, check_tolerance, spectral_inputs
 from nmefld_xr.embedding._point import Settings
 from nmefld_xr.embedding._schemes import SCHEMES
-from nmefld_xr.errors import InputError, check_choice
+from nmefld_xr.errors import InputError, check_choice, check_memory
 from nmefld_xr.schema import Array, Layout, carried, require
 from nmefld_xr.units import to_internal
 
@@ -80,6 +81,12 @@ def _stage(
 ) -> dict[str, xr.Variable]:
     """The lazy variables of one fit, with the errors of what it `fitted`."""
     scheme, modes = SCHEMES[settings.kind], len(settings.boundaries)
+    # A fit holds about a dozen complex copies of one sweep point's spectra.
+    nodes = math.prod(forces.sizes[mode] for mode in Layout.of(forces).modes)
+    needed = 200.0 * nodes * modes**2 * max(forces.sizes["omega"], 200 * (settings.kind == "ou"))
+    if needed > 2**30:
+        advice = "Use fewer positions or frequencies, or on_the_fly, which needs no grid."
+        check_memory(needed, f"The decomposition on {nodes} positions", advice)
     errors = [f"{what}_{name}" for what in fitted for name in ("error", "vibration_error")]
     sizes = dict.fromkeys(("pole", "noise_pole"), settings.size)
     sizes |= dict.fromkeys(("state", "state_other"), 2 * modes * settings.size)

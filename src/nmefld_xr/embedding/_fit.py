@@ -1,4 +1,4 @@
-"""Fit spectra over a grid with as few poles as a tolerance needs, and measure the errors."""
+"""Fit spectra over a grid with as few poles as a tolerance needs. NumPy only."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -7,15 +7,17 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from nmefld_xr.embedding._accuracy import Between, misses, relative
 from nmefld_xr.embedding._interpolate import Grid, Spline, parity_of, semidefinite
 from nmefld_xr.embedding._rates import Problem, Search, local_rates
-from nmefld_xr.embedding._schemes import SCHEMES, FrictionPoles, OrnsteinUhlenbeck, Scheme
+from nmefld_xr.embedding._schemes import SCHEMES
 from nmefld_xr.embedding._target import Target, size
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: A search stops below this share of the tolerance, as the data only sample the true spectra.
 _MARGIN = 0.85
-_PROBES = 14
+#: Rates are chosen from this many nodes, for one mode and for several.
+_PROBES = (14, 24)
 
 
 @dataclass(frozen=True)
@@ -35,74 +37,18 @@ class Fit:
         return float(max(self.peak_error.max(), 2 * self.vibration_error.max()))
 
 
-def _misses(
-    scheme: Scheme, target: Target, weights: Array, rates: Array, values: Array, doubt: Array
-) -> FloatArray:
-    """How far each node is from `values`: at most within the band, and then at each vibration."""
-    arrays = {scheme.weight: weights, scheme.rate: rates}
-    count = min(1 + values.size // 2**17, len(target.omega))
-    pieces = np.array_split(np.arange(len(target.omega)), count)
-    missed = [size(scheme.spectrum(arrays, target.omega[i]) - values[:, i]) for i in pieces]
-    beyond = np.maximum(np.hstack(missed) - doubt, 0)
-    misses = np.column_stack(
-        [beyond[:, target.inside].max(axis=1), beyond[:, target.at_vibrations]]
-    )
-    return np.where(np.all(rates.real > 0, axis=-1, keepdims=True), misses, np.inf)
-
-
-def _relative(misses: FloatArray, peak: float, reference: FloatArray) -> FloatArray:
-    return np.array([misses[:, 0] / peak, np.max(misses[:, 1:] / reference, axis=1, initial=0)])
-
-
-class _Cells:
-    """The centres of a grid's cells, where a fit is checked against a spline of the data."""
-
-    def __init__(self, scheme: Scheme, target: Target, grid: Grid, boundaries: tuple[str, ...]):
-        self._scheme, self._target, self._grid, self._boundaries = scheme, target, grid, boundaries
-        self._shape = tuple(map(len, grid))
-        self._centres = [(x[1:] + x[:-1]) / 2 if len(x) > 1 else x for x in grid]
-        self._values = self._inside(target.values, "noise_spectrum")
-        reference = target.reference.reshape(*self._shape, len(target.vibrations))
-        for axis, centres in enumerate(self._centres):
-            corners = (np.arange(len(centres)) + side for side in (0, 1))
-            reference = sum(reference.take(i, axis, mode="clip") for i in corners) / 2
-        self._reference = reference.reshape(len(self._values), len(target.vibrations))
-        self._doubt = np.zeros(())
-        if not isinstance(scheme, FrictionPoles):
-            # Sparse data do not say whether a noise or its amplitude is the smoother one.
-            roots = self._inside(np.sqrt(target.sizes))
-            self._doubt = np.abs(self._inside(target.sizes) - roots**2)
-
-    def _inside(self, values: Array, name: str | None = None) -> Array:
-        parity = parity_of(name, len(self._grid)) if name else 1.0
-        table = values.reshape(*self._shape, *values.shape[1:])
-        spline = Spline(table, self._grid, self._boundaries, parity)
-        return spline.on(self._centres).reshape(-1, *values.shape[1:])
-
-    def smoothed(self, rates: ComplexArray) -> ComplexArray:
-        """A running mean of rates (node, pole) over the grid."""
-        table = rates.reshape(*self._shape, -1)
-        for axis, (length, boundary) in enumerate(zip(self._shape, self._boundaries, strict=True)):
-            wraps = boundary == "periodic" and length > 1
-            table = table.take(np.arange(length - wraps), axis)
-            mode = "wrap" if wraps else "mirror"
-            table = gaussian_filter1d(table, max(3, length / 30), axis, mode=mode)
-            table = table.take(np.arange(length), axis, mode="wrap")
-        return table.reshape(rates.shape)
-
-    def errors(self, weights: Array, rates: ComplexArray) -> FloatArray:
-        """Each node's largest errors over the cells that it touches."""
-        weights = self._inside(weights, self._scheme.weight)
-        if isinstance(self._scheme, OrnsteinUhlenbeck):
-            weights = semidefinite(weights)
-        rates = self._inside(rates) if rates.ndim > 1 else rates
-        misses = _misses(self._scheme, self._target, weights, rates, self._values, self._doubt)
-        errors = _relative(misses, self._target.peak, self._reference)
-        errors = errors.reshape(2, *map(len, self._centres))
-        for axis, length in enumerate(self._shape, start=1):
-            cell = np.arange(length)
-            errors = np.maximum(*(errors.take(i, axis, mode="clip") for i in (cell - 1, cell)))
-        return errors.reshape(2, -1)
+def _smoothed(rates: ComplexArray, grid: Grid, boundaries: tuple[str, ...]) -> ComplexArray:
+    """A running mean of rates (node, pole) over the grid."""
+    table = rates.reshape(*map(len, grid), -1)
+    for axis, boundary in enumerate(boundaries):
+        length = table.shape[axis]
+        wraps = boundary == "periodic" and length > 1
+        table = table.take(np.arange(length - wraps), axis)
+        table = gaussian_filter1d(
+            table, max(3, length / 30), axis, mode="wrap" if wraps else "mirror"
+        )
+        table = table.take(np.arange(length), axis, mode="wrap")
+    return table.reshape(rates.shape)
 
 
 def _part(problem: Problem, nodes: Array | slice, importance: Array | float = 1.0) -> Problem:
@@ -137,10 +83,10 @@ class _Controls:
         """Whether the coefficients are positive enough, which they are not on a sparse grid."""
         target = self.target
         deficit = size(semidefinite(target.values) - target.values)
-        misses = np.column_stack(
+        missed = np.column_stack(
             [deficit[:, target.inside].max(1), deficit[:, target.at_vibrations]]
         )
-        return bool(_relative(misses, target.peak, target.reference).max() < tolerance / 8)
+        return bool(relative(missed, target.peak, target.reference).max() < tolerance / 8)
 
     def on_nodes(self, weights: Array) -> Array:
         """The values of the spline whose coefficients are `weights`."""
@@ -162,6 +108,7 @@ class Fitter:
         grid: Grid = (),
         boundaries: tuple[str, ...] = (),
     ) -> None:
+        self._grid, self._boundaries = grid, boundaries
         self._aim, self._positive = _MARGIN * tolerance, kind == "ou"
         self._data = target = target.refined() if self._positive else target
         self._controls = None
@@ -170,26 +117,25 @@ class Fitter:
             if controls.usable(tolerance):
                 self._controls, target = controls, controls.target
         self._target = target
-        self._probes = target.probes(
-            _PROBES if target.values.shape[-1] == 1 else 24, self._positive
-        )
+        self._probes = target.probes(_PROBES[target.values.shape[-1] > 1], self._positive)
         self._spread = np.arange(0, len(target.values), 1 + len(target.values) // 128)
         columns = target.resolving(np.union1d(self._probes, self._spread), tolerance / 4)
         if self._positive:
             columns = np.union1d(columns, target.dense)
         self.scheme = SCHEMES[kind](target.omega[columns], target.focus, tolerance)
         self._problem = self.scheme.problem(target.values[:, columns], target.eased)
-        self._cells = _Cells(self.scheme, self._data, grid, boundaries) if len(grid) else None
+        self._between = Between(self.scheme, self._data, grid, boundaries) if len(grid) else None
 
     def _measured(self, target: Target, nodes: Array | slice, weights: Array, rates: Array) -> Fit:
-        misses = _misses(self.scheme, target, weights, rates, target.values[nodes], np.zeros(()))
-        return Fit(weights, rates, *_relative(misses, target.peak, target.reference[nodes]))
+        missed = misses(self.scheme, target, weights, rates, target.values[nodes])
+        errors = relative(missed, target.peak, target.reference[nodes])
+        return Fit(weights, rates, errors[0], errors[1])
 
     def _solved(self, nodes: Array | slice, rates: ComplexArray, local: bool = False) -> Fit:
         problem = _part(self._problem, nodes)
         if local:
             rates = _in_pieces(partial(local_rates, shared=rates), problem)
-            rates = problem.bounded(self._cells.smoothed(rates)) if self._cells else rates
+            rates = problem.bounded(_smoothed(rates, self._grid, self._boundaries))
             weights = self.scheme.weights(problem, rates)
         else:
             weights = _in_pieces(partial(self.scheme.weights, rates=rates), problem)
@@ -200,9 +146,9 @@ class Fitter:
         if self._controls is not None:
             weights = self._controls.on_nodes(fit.weights)
             fit = self._measured(self._data, slice(None), weights, fit.rates)
-        if self._cells is None:
+        if self._between is None:
             return fit
-        between = self._cells.errors(fit.weights, fit.rates)
+        between = self._between.errors(fit.weights, fit.rates)
         errors = np.maximum([fit.peak_error, fit.vibration_error], between)
         return Fit(fit.weights, fit.rates, errors[0], errors[1], fit.error)
 
@@ -222,6 +168,7 @@ class Fitter:
         return Search(self.scheme.for_rates(_part(self._problem, probes, importance)))
 
     def _counts(self, last: int) -> Iterator[int]:
+        """The numbers of poles to try. Positive lines come in dozens, and so in larger steps."""
         count = 0
         while count < last:
             count = min(count + 1 + count // (3 + count // 20 if self._positive else 12), last)
@@ -238,7 +185,10 @@ class Fitter:
         return nodes[worse[distinct[-3:]]]
 
     def fit(self, poles: int | None = None, local: bool = False) -> Fit:
-        """The fit with `poles` terms, or the first that meets the tolerance, or the best found."""
+        """The fit with `poles` terms, or the first that meets the tolerance, or the best found.
+
+        `local` rates need a grid.
+        """
         probes, rates = self._probes, np.empty(0, dtype=complex)
         search, last = self._search(probes), poles or self.scheme.limit
         fits, history = [], []

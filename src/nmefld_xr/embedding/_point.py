@@ -7,7 +7,7 @@ import numpy as np
 from nmefld_xr._blocks import Point
 from nmefld_xr.embedding._checks import noise_spectrum, place, spectrum
 from nmefld_xr.embedding._classical import thermal_embedding
-from nmefld_xr.embedding._conditioning import quantum_factor, smoothed, windowed
+from nmefld_xr.embedding._conditioning import balanced, quantum_factor, smoothed, windowed
 from nmefld_xr.embedding._fit import Fit, Fitter
 from nmefld_xr.embedding._schemes import SCHEMES
 from nmefld_xr.embedding._spectra import adjoint
@@ -47,13 +47,11 @@ def _conditioned(settings: Settings, point: Point, values: Array, thermal: Array
 
 
 def _fit(settings: Settings, point: Point, values: Array) -> Fit:
-    """Fit in mass-weighted coordinates, in which errors of different modes compare."""
     mass, frequency = point["mode_mass"], point["mode_frequency"]
     mesh = _nodes(point, np.stack(np.meshgrid(*point.grid, indexing="ij"), axis=-1))
     energy = mass * frequency * (mesh - point["equilibrium_position"]) ** 2
     distance = np.sqrt(np.nan_to_num(energy).clip(0).sum(axis=1))
-    root = np.sqrt(mass)
-    weighted = values / np.outer(root, root)
+    weighted, root = balanced(values, mass, np.array(settings.boundaries) == "mirror")
     target = Target.of(point["omega"], weighted, frequency, settings.band, distance)
     if target.peak == 0:
         none = np.zeros(len(values))

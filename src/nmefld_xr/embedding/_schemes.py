@@ -55,8 +55,9 @@ class Scheme(ABC):
 
     @staticmethod
     def unweighted(weights: Array, root: FloatArray) -> Array:
-        """Undo the weighting of the coordinates by `root`, the square roots of the masses."""
-        return weights * np.outer(root, root)
+        """The weights for root · S · rootᵀ, from those for S. A vector is a diagonal."""
+        root = np.diag(root) if root.ndim == 1 else root
+        return root @ weights @ root.T
 
 
 class FrictionPoles(Scheme):
@@ -80,7 +81,7 @@ class FilterNoise(Scheme):
 
     @staticmethod
     def unweighted(weights: Array, root: FloatArray) -> Array:
-        return weights * root[:, None]
+        return (np.diag(root) if root.ndim == 1 else root) @ weights
 
     @cached_property
     def _hilbert(self) -> tuple[FloatArray, FloatArray]:

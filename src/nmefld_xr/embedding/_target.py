@@ -79,7 +79,8 @@ class Focus:
 class Target:
     """Spectra of shape (node, omega, mode, mode), where `omega` holds the `vibrations`.
 
-    `distance` is each node's distance from the minimum, in oscillator lengths.
+    `distance` is each node's distance from the minimum, in oscillator lengths, and `peak` is the
+    largest size of the data within the band.
     """
 
     omega: FloatArray
@@ -87,6 +88,7 @@ class Target:
     vibrations: FloatArray
     band: tuple[float, float]
     distance: FloatArray
+    peak: float
 
     @classmethod
     def of(
@@ -105,7 +107,8 @@ class Target:
             if not vibrations or frequency > 1.01 * vibrations[-1]:
                 vibrations.append(frequency)
         distance = np.broadcast_to(distance, len(values))
-        return cls(omega, values, np.array(vibrations), (low, high), distance).on(omega)
+        peak = float(size(values)[:, _inside(omega, (low, high))].max())
+        return cls(omega, values, np.array(vibrations), (low, high), distance, peak).on(omega)
 
     def on(self, omega: FloatArray) -> "Target":
         """The same spectra at the frequencies `omega` and at the vibrations."""
@@ -126,11 +129,8 @@ class Target:
     def refined(self) -> "Target":
         """The spectra with frequencies added, where a narrow line could hide between the data."""
         omega, fine = self.omega, self._fine
-        gap = np.interp(fine, (omega[1:] + omega[:-1]) / 2, np.diff(omega))
-        added = fine[gap > np.gradient(fine)]
-        distance = np.abs(omega[:, None] - added).min(axis=1, initial=np.inf)
-        kept = distance > 0.6 * np.interp(omega, fine, np.gradient(fine))
-        return self.on(np.union1d(added, omega[kept]))
+        nearest = omega[np.interp(fine, omega, np.arange(len(omega))).round().astype(int)]
+        return self.on(np.union1d(omega, fine[np.abs(fine - nearest) > 0.4 * np.gradient(fine)]))
 
     @property
     def dense(self) -> Array:
@@ -167,11 +167,6 @@ class Target:
         last = np.flatnonzero(self.sizes.max(axis=0) >= 0.05 * self.peak)[-1]
         tail = self.omega[max(last, 1)] if np.isinf(self.band[1]) else np.inf
         return Focus(self.vibrations, self.band, share * min(largest, default=0), self.peak, tail)
-
-    @cached_property
-    def peak(self) -> float:
-        """The largest value within the band, over all nodes."""
-        return float(self.sizes[:, self.inside].max())
 
     def _reference(self, beyond: Array) -> FloatArray:
         there = self.sizes[:, self.at_vibrations]
