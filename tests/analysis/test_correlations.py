@@ -33,13 +33,14 @@ def test_lagged_sums_join_across_any_seams(lengths, lags, from_the_end):
     np.testing.assert_array_equal(joined.tail, y[..., -lags:])
 
 
-def test_the_autocorrelation_equals_the_direct_formula_despite_a_large_mean():
-    ensemble = oscillators(260, 2200, 1e3)
+@pytest.mark.parametrize("first", [0, 1900, 2100])
+def test_the_autocorrelation_equals_the_direct_formula_despite_a_large_mean(first):
+    ensemble = oscillators(260, 2300, 1e3)
     ensemble["position"] += 1000
-    result = nx.autocorrelation(ensemble, start=0, max_lag=500).compute()
-    y = ensemble.position.values.astype(float)
+    result = nx.autocorrelation(ensemble, start=100 * first, max_lag=500).compute()
+    y = ensemble.position.values[:, first:].astype(float)
     y -= y.mean()
-    each = np.array([(y[:, lag:] * y[:, : 2200 - lag]).mean(axis=1) for lag in range(6)])
+    each = np.array([(y[:, lag:] * y[:, : y.shape[1] - lag]).mean(axis=1) for lag in range(6)])
     expected = each.mean(axis=1) + stats.sem(y.mean(axis=1)) ** 2
     np.testing.assert_allclose(result.autocorrelation, expected, rtol=1e-7)
     np.testing.assert_allclose(result.autocorrelation_error, stats.sem(each, axis=1), rtol=1e-5)

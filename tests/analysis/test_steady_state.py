@@ -113,7 +113,7 @@ def test_lost_trajectories_are_counted_and_left_out():
 def test_no_survivor_gives_nan_and_one_gives_no_error_bar():
     ensemble = oscillators(2, 50)
     end(ensemble, 0, 10, Status.LEFT_GRID)
-    with pytest.warns(nx.ConvergenceWarning, match="the 0 that lasted"):
+    with pytest.warns(nx.ConvergenceWarning, match="None lasted"):
         none = nx.steady_state(ensemble.isel(trajectory=[0])).compute()
     with pytest.warns(nx.ConvergenceWarning, match="One trajectory"):
         one = nx.steady_state(ensemble.isel(trajectory=[1])).compute()

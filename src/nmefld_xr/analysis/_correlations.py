@@ -11,7 +11,7 @@ import xarray as xr
 from nmefld_xr.analysis import _lagged
 from nmefld_xr.analysis._moments import Moments
 from nmefld_xr.analysis._observables import QUANTITIES, Observer
-from nmefld_xr.analysis._stream import TALLIES, Block, Stream, describe, second_half, with_errors
+from nmefld_xr.analysis._stream import TALLIES, Block, Stream, describe, first_sample, with_errors
 from nmefld_xr.errors import check_choice, warn
 from nmefld_xr.schema import VARIABLES, FloatArray
 
@@ -42,7 +42,7 @@ class Correlator:
 
     def __init__(self, ensemble: xr.Dataset, of: str, start: object, max_lag: object) -> None:
         self.quantity = check_choice("quantity", of, QUANTITIES)
-        self.stream = Stream(second_half(ensemble, start), [of], least=4)
+        self.stream = Stream(ensemble, [of], first=first_sample(ensemble, start), least=4)
         self.lags = self.stream.lags(max_lag, min(len(self.stream.t) // 2, _MOST_LAGS))
         self.components = self.stream.components(of)
         self.attrs = VARIABLES[of].attrs(self.stream.layout.length_unit)

@@ -109,7 +109,7 @@ def current_noise(
     >>> import nmefld_xr as nx
     >>> white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=0.4)))
     >>> ensemble = nx.propagate(white, trajectories=32, duration=3e5, interval=40)
-    >>> noise = nx.current_noise(ensemble).current_noise.sel(lead="L")
+    >>> noise = nx.current_noise(ensemble).current_noise.sel(lead="left")
     >>> round(float(noise.sel(omega=slice(0.01, None)).idxmax()), 2)  # the current follows x²
     0.06
     """

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nmefld_xr.analysis._moments import Moments
 from nmefld_xr.analysis._observables import QUANTITIES, Observer, pieces
-from nmefld_xr.analysis._stream import TALLIES, Block, Stream, describe, second_half, with_errors
+from nmefld_xr.analysis._stream import TALLIES, Block, Stream, describe, first_sample, with_errors
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import VARIABLES, Array, FloatArray
 from nmefld_xr.units import to_internal
@@ -103,7 +103,7 @@ def histogram(
     array([0.5, 0.5])
     """
     check_choice("quantity", of, QUANTITIES)
-    stream = Stream(second_half(ensemble, start), [of])
+    stream = Stream(ensemble, [of], first=first_sample(ensemble, start))
     edges, components = _edges(stream, of, bins), stream.components(of)
     results = stream.averages(
         partial(_counts, of, edges), partial(_fractions, len(stream.t)), partial(_finish, edges)

@@ -1,27 +1,25 @@
-"""Lazy reductions of an ensemble, whose memory grows neither with its size nor with its length.
+"""Lazy reductions of an ensemble, in memory that does not grow with the stored samples.
 
 Each block of samples becomes a small summary, and summaries are added up in a fixed tree. The
 blocks have one size whatever the ensemble's chunks are, so the bits of a result depend neither on
 the chunks nor on the scheduler.
 """
 
-import itertools
 import math
-import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
+from dask.layers import ArraySliceDep
 
 from nmefld_xr._blocks import Point, box, point_objects, single_threaded
 from nmefld_xr.analysis._census import COUNTS, Census
 from nmefld_xr.analysis._observables import ELECTRONIC, ENERGIES, Observer, pieces
+from nmefld_xr.analysis._summaries import add_up, apply, no_objects
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout, require
 from nmefld_xr.units import to_internal
@@ -59,26 +57,18 @@ class Block:
 def _summarise(
     kernel: Callable[[Block], Any],
     names: Sequence[str],
+    first: int,
     observer: Array,
-    index: Array,
+    span: tuple[slice],
     *data: Array,
 ) -> Array:
-    shape = data[0].shape[observer.ndim : observer.ndim + 2]
+    shape, offset = data[0].shape[observer.ndim : observer.ndim + 2], int(span[0].start) - first
     samples = {
-        name: np.moveaxis(values.reshape(*shape, -1), -1, 0)
+        name: np.moveaxis(values.reshape(*shape, -1)[:, max(-offset, 0) :], -1, 0)
         for name, values in zip(names, data, strict=True)
     }
     with single_threaded():
-        return box(kernel(Block(observer.flat[0], samples, int(index[0]))), observer.ndim + 2)
-
-
-def _call(function: Callable[..., Any], ndim: int, *boxes: Array) -> Array:
-    with single_threaded():
-        return box(function(*(each.flat[0] for each in boxes)), ndim)
-
-
-def _total(*summaries: Any) -> Any:
-    return reduce(operator.add, summaries)
+        return box(kernel(Block(observer.flat[0], samples, max(offset, 0))), observer.ndim + 2)
 
 
 def _count(end: float, observer: Array, status: Array, final_time: Array) -> Array:
@@ -90,46 +80,6 @@ def _pick(name: str, dtype: str, leading: int, shape: tuple[int, ...], results: 
     value = np.asarray(results.flat[0][name], dtype=dtype)
     streamed = value.shape[: results.ndim - leading]
     return value.reshape((1,) * leading + streamed + shape)
-
-
-def _objects(ndim: int) -> Array:
-    return np.empty((0,) * ndim, dtype=object)
-
-
-def add_up(summaries: da.Array, axis: int, fan_in: int = 16) -> da.Array:
-    """Add the summaries along `axis`, in order, and drop that axis."""
-    axis %= summaries.ndim
-    while True:
-        blocks, source = summaries.numblocks, summaries.name
-        groups = [range(blocks[axis])[i : i + fan_in] for i in range(0, blocks[axis], fan_in)]
-        last = len(groups) == 1
-        chunks = [(1,) * size for size in blocks]
-        chunks[axis : axis + 1] = [] if last else [(1,) * len(groups)]
-        name = f"add-{tokenize(source, axis, fan_in)}"
-        add = partial(_call, _total, len(chunks))
-        layer = {}
-        for index in itertools.product(*map(range, (*blocks[:axis], *blocks[axis + 1 :]))):
-            before, after = index[:axis], index[axis:]
-            for place, group in enumerate(groups):
-                key = (name, *index) if last else (name, *before, place, *after)
-                layer[key] = (add, *[(source, *before, each, *after) for each in group])
-        graph = HighLevelGraph.from_collections(name, layer, dependencies=[summaries])
-        summaries = da.Array(graph, name, tuple(chunks), meta=_objects(len(chunks)))
-        if last:
-            return summaries
-
-
-def apply(function: Callable[..., Any], *summaries: da.Array) -> da.Array:
-    """Call `function` on each summary. Later arguments may lack the first one's last axes."""
-    axes = tuple(range(summaries[0].ndim))
-    return da.blockwise(
-        partial(_call, function, len(axes)),
-        axes,
-        *(item for each in summaries for item in (each, axes[: each.ndim])),
-        align_arrays=False,
-        token=getattr(function, "func", function).__name__.strip("_"),
-        meta=_objects(len(axes)),
-    )
 
 
 def available(ensemble: object) -> list[str]:
@@ -156,27 +106,28 @@ def _needs(ensemble: xr.Dataset, quantity: str) -> list[str]:
     return [quantity]
 
 
-def second_half(ensemble: object, start: object) -> xr.Dataset:
-    """The samples from the time `start` on, or else those of the run's second half."""
-    checked = require(ensemble, ["position"], _EXPECTED)
-    t = checked["t"].values
-    first = len(t) // 2
-    if start is not None:
-        time = to_internal(start, "time", name="start")
-        if np.ndim(time) != 0 or not len(t) or time > t[-1]:
-            raise InputError(f"start must be one time within the run, not {start!r}.")
-        first = int(np.searchsorted(t, time))
-    return checked.isel(t=slice(first, None))
+def first_sample(ensemble: object, start: object) -> int:
+    """The index of the first sample from the time `start` on, or else of the run's second half."""
+    t = require(ensemble, ["position", "t"], _EXPECTED)["t"].values
+    if start is None:
+        return len(t) // 2
+    time = to_internal(start, "time", name="start")
+    if np.ndim(time) != 0 or not len(t) or time > t[-1]:
+        raise InputError(f"start must be one time within the run, not {start!r}.")
+    return int(np.searchsorted(t, time))
 
 
 class Stream:
-    """The `quantities` of an ensemble, block by block."""
+    """The `quantities` of an ensemble, block by block, from the sample with the index `first` on."""
 
-    def __init__(self, ensemble: xr.Dataset, quantities: Sequence[str], *, least: int = 1) -> None:
+    def __init__(
+        self, ensemble: xr.Dataset, quantities: Sequence[str], *, first: int = 0, least: int = 1
+    ) -> None:
         require(ensemble, ["position", "status", "final_time", "t"], _EXPECTED)
         needs = list(dict.fromkeys(n for each in quantities for n in _needs(ensemble, each)))
         self.ensemble, self.layout = require(ensemble, needs, _EXPECTED), Layout.of(ensemble)
-        self.t = np.asarray(ensemble["t"].values, dtype=float)
+        self.t = np.asarray(ensemble["t"].values, dtype=float)[first:]
+        self._first = first
         if extra := [dim for dim in self.layout.sweep if dim not in ensemble["position"].dims]:
             raise InputError(
                 f"position does not vary along {extra[0]!r}. Select modes from the result, and "
@@ -219,16 +170,17 @@ class Stream:
     def blocks(self, kernel: Callable[[Block], Any]) -> da.Array:
         """The kernel's summaries, over the sweep and the blocks of trajectories and of time."""
         axes = (*self.layout.sweep, *_CHUNKS)
+        spans = ArraySliceDep(da.core.normalize_chunks(_CHUNKS["t"], (self.ensemble.sizes["t"],)))
         return da.blockwise(
-            partial(_summarise, kernel, tuple(self._sampled)),
+            partial(_summarise, kernel, tuple(self._sampled), self._first),
             axes,
-            *(self.observers, axes[:-2], da.arange(len(self.t), chunks=_CHUNKS["t"]), ("t",)),
+            *(self.observers, axes[:-2], spans, ("t",)),
             *(item for name in self._sampled for item in self._chunked(name)),
             adjust_chunks=dict.fromkeys(_CHUNKS, 1),
             concatenate=any(self.ensemble[name].ndim > len(axes) for name in self._sampled) or None,
             align_arrays=False,
             token="summarise",
-            meta=_objects(len(axes)),
+            meta=no_objects(len(axes)),
         )
 
     def census(self) -> da.Array:
@@ -241,7 +193,7 @@ class Stream:
             concatenate=True,
             align_arrays=False,
             token="census",
-            meta=_objects(len(sweep)),
+            meta=no_objects(len(sweep)),
         )
 
     def averages(
@@ -259,7 +211,8 @@ class Stream:
         trajectories, and `finish` turns the total of those into named arrays. It is also given the
         sweep point's `context`, which by default is its `Observer`.
         """
-        total = add_up(apply(moments, add_up(self.blocks(kernel), -1, fan_in)), -1)
+        rows = add_up(self.blocks(kernel), -1, fan_in, skip=self._first // _CHUNKS["t"])
+        total = add_up(apply(moments, rows), -1)
         context = self.observers if context is None else context
         return apply(partial(_conclude, finish, self.t[-1]), total, context, self.census())
 
@@ -343,7 +296,8 @@ def _conclude(
 ) -> dict[str, Any]:
     running = int(total.count)
     census.check(running, end)
-    census.report(f"The averages are over the {running} that lasted, and may be biased.")
+    biased = f"The averages are over the {running} that lasted, and may be biased."
+    census.report(biased if running else "None lasted, so the averages are NaN.")
     results = finish(total, context) | census.counts | {"n_running": running}
     if "stationary" in results:
         results["stationary"] &= census.lost == 0

@@ -10,7 +10,8 @@ import xarray as xr
 from nmefld_xr.analysis._census import COUNTS, Census
 from nmefld_xr.analysis._moments import Moments
 from nmefld_xr.analysis._observables import ENERGIES, Observer, per_quantum, pieces
-from nmefld_xr.analysis._stream import Block, Stream, add_up, apply, with_errors
+from nmefld_xr.analysis._stream import Block, Stream, with_errors
+from nmefld_xr.analysis._summaries import add_up, apply
 from nmefld_xr.schema import FloatArray
 
 _NAMES = ("vibrational_energy", "kinetic_energy", "potential_energy")
