@@ -1,4 +1,4 @@
-"""Recompute and redraw the results figures of the method's paper. Files carry its figure numbers."""
+"""Recompute and redraw the results figures of the method's paper, under its own numbers."""
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -82,6 +82,8 @@ def _decomposition(trajectories: int) -> _Sheets:
         plot.poles(numbers, part=part, ax=ax).set_title(where)
     yield "fig05_poles", figure, numbers
 
+    # Twenty noise poles miss the default tolerance in equilibrium, so the dynamics takes more.
+    poles = nx.decompose(forces).compute()
     ensemble = nx.propagate(poles, trajectories, seed=_SEED, duration=2e5, interval=500)
     numbers = nx.energies(ensemble).compute()
     omega, kT = float(forces["mode_frequency"]), float(forces["thermal_energy"])

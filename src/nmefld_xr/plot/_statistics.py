@@ -1,5 +1,7 @@
 """Figures of transients, correlations and steady states."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -81,16 +83,18 @@ def horizontal(data: xr.Dataset) -> str | None:
     return max(sweep, key=sweep.__getitem__, default=None)
 
 
-def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **style: str) -> None:
+def _style(method: str) -> dict[str, Any]:
     line, marker = _STYLES.get(method, ("-", "o"))
-    if curve[along].dtype.kind in "iuf":
-        curve = curve.sortby(along)
-    else:
-        line = "none"
-    if line == "none" or curve[of].count() == 1:
-        marker = marker or "D"
-    x, y, error = curve[along].values, curve[of].values, curve.get(f"{of}_error")
-    ax.errorbar(x, y, error, linestyle=line, marker=marker, markersize=4, linewidth=1.2, **style)
+    return {"linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.2}
+
+
+def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **extra: str) -> None:
+    style, numeric = _style(method) | extra, curve[along].dtype.kind in "iuf"
+    if not numeric or curve[of].count() == 1:
+        style |= {"linestyle": "none", "marker": style["marker"] or "D"}
+    curve = curve.sortby(along) if numeric else curve
+    x, y = curve[along].values, curve[of].values
+    ax.errorbar(x, y, curve.get(f"{of}_error"), **style)
     doubtful = np.zeros(len(x), dtype=bool)
     for flag in _FLAGS:
         if flag in curve:
@@ -149,12 +153,21 @@ def steady_state(
     ax, sets = axes(ax), list(curves(data, along, "method"))
     methods = [str(method) for method in data["method"].values]
     drawn = len(ax.containers)
+    # With both to tell apart, the legend explains the colours and the styles separately.
+    factored = along != "method" and len(sets) > 1 and len(methods) > 1
     for index, (label, curve) in enumerate(sets):
+        colour = f"C{drawn + index}"
         if along == "method":
-            _points(ax, curve, of, along, "", color=f"C{drawn + index}", label=label)
+            _points(ax, curve, of, along, "", color=colour, label=label)
             continue
+        if factored:
+            ax.plot([], [], color=colour, linewidth=4, label=label)
         for number, method in enumerate(methods):
-            colour = f"C{drawn + (index if len(sets) > 1 else number)}"
-            name = joined(method if len(methods) > 1 or not label else "", label)
-            _points(ax, curve.isel(method=number), of, along, method, color=colour, label=name)
+            style = {"color": colour if len(sets) > 1 else f"C{drawn + number}"}
+            style["label"] = "" if factored else label if len(sets) > 1 else joined(method, label)
+            _points(ax, curve.isel(method=number), of, along, method, **style)
+    for method in methods if factored else ():
+        ax.plot([], [], color="0.2", label=method, **_style(method))
+    if data[along].dtype.kind not in "iuf":
+        ax.margins(x=0.3)
     return finish(ax, data[along], vertical)

@@ -72,6 +72,13 @@ def _through_minimum(data: xr.Dataset) -> dict[str, int]:
     return {m: int(np.abs(data[m].values - x).argmin()) for m, x in modes if m in data.dims}
 
 
+def _without_tail(forces: xr.Dataset) -> xr.Dataset:
+    """The frequencies up to where the noise stays below a fiftieth of its peak."""
+    noise = abs(forces["noise_spectrum"]).transpose("omega", ...).values
+    noise = noise.reshape(len(noise), -1).max(axis=1)
+    return forces.isel(omega=slice(np.flatnonzero(~(noise < noise.max() / 50))[-1] + 2))
+
+
 def _electronic_forces(forces: xr.Dataset) -> _Figures:
     data, where = _last_point(forces)
     index = _through_minimum(data)
@@ -81,7 +88,7 @@ def _electronic_forces(forces: xr.Dataset) -> _Figures:
     for ax, mode in zip(row, index, strict=False):
         _forces.markovian_forces(data.isel({m: i for m, i in index.items() if m != mode}), ax=ax)
         ax.set_title(where)
-    _forces.spectra(data.isel(index), ax=row[-1])
+    _forces.spectra(_without_tail(data.isel(index)), ax=row[-1])
     row[-1].set_title(joined(where, place({mode: data[mode][i] for mode, i in index.items()})))
     yield "forces", figure
 
@@ -101,7 +108,8 @@ def _poles(groups: _Groups) -> _Figures:
 def draw_balance(ax: Axes, balance: xr.Dataset, name: str, method: str = "") -> Axes:
     """Draw a curve of `energy_balance` against the amplitude."""
     for label, curve in curves(balance[[name]], "amplitude"):
-        ax.plot(curve["amplitude"], curve[name], label=joined(method, label))
+        absent = "none on this grid" if curve[name].isnull().all() else ""
+        ax.plot(curve["amplitude"], curve[name], label=joined(method, label, absent))
     zero_line(ax)
     return finish(ax, balance["amplitude"], title(balance[name]))
 
@@ -112,7 +120,7 @@ def _balances(groups: _Groups) -> _Figures:
         balances[""] = groups["energy_balance"]
     if not balances:
         return
-    figure, row = panels(1, 2)
+    figure, row = panels(1, 2, sharex=True)
     for method, balance in balances.items():
         data, where = _last_point(balance)
         for ax, name in zip(row, ("effective_friction", "amplitude_distribution"), strict=True):
