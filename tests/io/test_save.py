@@ -3,6 +3,7 @@ import os
 import shutil
 
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -109,6 +110,14 @@ def test_a_dataset_does_not_destroy_its_own_source(tmp_path):
     with pytest.raises(nx.StoreError, match="reads from"):
         nx.save(nx.load(tmp_path / "a.zarr").isel(phi=0), tmp_path / "a.zarr", overwrite=True)
     xr.testing.assert_identical(nx.load(tmp_path / "a.zarr"), walk())
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zip"])
+def test_a_file_at_a_url(tmp_path, name):
+    nx.save(poles(), tmp_path / name)
+    url = f"memory://{tmp_path.name}/{name}"
+    fsspec.filesystem("memory").put_file(str(tmp_path / name), url)
+    xr.testing.assert_identical(nx.load(url), poles())
 
 
 def test_zip_of_the_folder_and_read_only_folder(tmp_path):

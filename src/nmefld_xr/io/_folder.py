@@ -87,6 +87,8 @@ class Folder:
                 )
         except zipfile.BadZipFile as error:
             raise StoreError(f"{self.name} is not a whole zip file.") from error
+        except ValueError as error:  # a server that cannot send a part of a file
+            raise StoreError(f"Cannot open {self.name}: {error} Download it first.") from error
         documents = [name for name in fs.find("") if name.rpartition("/")[2] == "zarr.json"]
         return Folder(fs, min(documents, key=len, default="").rpartition("/")[0], self.name)
 

@@ -1,5 +1,8 @@
 """Datasets as the groups of one netCDF4 file."""
 
+import atexit
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -57,7 +60,11 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
 
 def read_netcdf(file: Folder) -> dict[str, xr.Dataset]:
     """Every dataset of a file, lazily, by its group path."""
-    source = file.root if file.local else file.fs.cat_file(file.root)
+    source = file.root
+    if not file.local:  # the netCDF library reads only local files
+        scratch = tempfile.mkdtemp(prefix="nmefld-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        file.fs.get_file(file.root, source := f"{scratch}/copy.nc")
     try:
         groups = xr.open_groups(
             source,
