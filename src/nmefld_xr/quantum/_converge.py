@@ -20,6 +20,8 @@ from nmefld_xr.schema import FloatArray
 _SIZES = (6, 8, 12, 16, 20, 24, 32, 40, 48)
 #: No problem of more bytes than this is set up, unless the user asks for it.
 _BUDGET = 4e9
+#: A problem of more unknowns than this takes over ten seconds, and is worth making smaller.
+_SLOW = 4e6
 #: The stretch is 2^(k/2) with k below this, which covers excitations of some thousands.
 _STRETCHES = 22
 #: The poles and the tier are chosen in a basis that is good to this.
@@ -95,6 +97,9 @@ class Problem:
 
     def _fits(self, size: int, tier: int, poles: int) -> bool:
         return self._footprint(size, tier, poles)[1] < _BUDGET
+
+    def _slow(self, size: int, tier: int, poles: int) -> bool:
+        return self._footprint(size, tier, poles)[0] > _SLOW
 
     def _change(self, one: State, other: State) -> float:
         """The largest relative change of an observable. A current that vanishes has no digits."""
@@ -202,12 +207,20 @@ class Problem:
                 break
             poles += 1
         while True:
-            other = tier + 1 if tier == 1 or self._fits(pilot, tier + 1, few) else tier - 1
-            tier_error = change((tier, few), (other, few))
+            # Fewer poles serve to compare tiers, as long as the state remains recognisable.
+            used = few
+            while used > FEW_POLES and self._slow(pilot, tier + 1, used):
+                if change((low, used - 1), (low, few)) > 2 * MEANINGLESS:
+                    break
+                used -= 1
+            other = tier + 1 if tier == 1 or self._fits(pilot, tier + 1, used) else tier - 1
+            tier_error = change((tier, used), (other, used))
             if settings.tier or tier_error < share or not self._fits(size, tier + 1, poles):
                 break
             tier += 1
 
+        if settings.basis is None and self._slow(size, tier, poles):
+            size = pilot
         size, error = self._grow(size, stretch, tier, poles, share, largest)
         state = self._trial(size, stretch, tier, poles)
         return Result(state, size, stretch, tier, poles, error, tier_error, pole_error)

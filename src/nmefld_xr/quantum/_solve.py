@@ -45,8 +45,8 @@ class _Core:
         shape = (head.stop, basis.points)
         half = 0.5j * basis.commutator(hierarchy.ket[head], hierarchy.bra[head], parity[head])
         blocks = half.reshape(shape * 2)
-        down = sum(each.toarray()[..., None] * function for each, _, function in link.terms)
-        up = sum(each.toarray()[..., None] * function for _, each, function in link.terms)
+        down = np.sum([each.toarray()[..., None] * f for each, _, f in link.terms], axis=0)
+        up = np.sum([each.toarray()[..., None] * f for _, each, f in link.terms], axis=0)
         for rows, inverse in tiers[1].inverses():
             for a, m in np.argwhere(down[:, rows].any(axis=-1)):
                 scaled = down[a, rows][m][:, None, None] * inverse[m]

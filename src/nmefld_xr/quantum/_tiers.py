@@ -123,7 +123,7 @@ def coupling_terms(
     row, column, mirror = hierarchy.row, hierarchy.column, hierarchy.mirror
     indices = np.concatenate([row, mirror[row]]), np.concatenate([column, mirror[column]])
     terms = []
-    for k in range(max(1, np.count_nonzero(strength > 1e-12 * strength.max(initial=0)))):
+    for k in range(max(1, int(np.sum(strength > 1e-12 * strength.max(initial=0))))):
         table = np.zeros(flat.shape[1])
         table[used] = strength[k] * patterns[k]
         left, right = table.view(complex).reshape(2, -1)[:, hierarchy.element] * equations.factor
