@@ -42,7 +42,7 @@ def test_the_kinetic_energy_is_quantum_with_memory_and_classical_without(embed, 
 
 def test_memory_raises_the_excitation_under_bias(embeddings):
     row = reference("steady_state").set_index(["delta", "phi"]).loc[0.1, 0.4]
-    white, poles = (steady(embeddings[name], 256, 5e5) for name in ("white", "poles"))
+    white, poles = (steady(embeddings[name], 512, 8e5) for name in ("white", "poles"))
     assert white.stationary
     assert poles.stationary
     assert white.excitation == pytest.approx(row.markovian, rel=0.04)
@@ -75,6 +75,24 @@ def test_the_sampled_force_has_the_target_correlation(embeddings, exact):
     assert result.sampled_correlation_error.max() < 0.04 * result.target_correlation[0]
     with pytest.raises(nx.InputError, match="White noise"):
         nx.force_correlation(nx.propagate(embeddings["white"], 2, record_force=True))
+
+
+def test_an_on_the_fly_ensemble_gives_the_statistics_of_a_gridded_one():
+    model = nx.donor_acceptor(delta=-0.1, phi=0.2)
+    sources = nx.markovian(nx.electronic_forces(model)), nx.on_the_fly(model, method="markovian")
+    gridded, visited = (steady(source, 128, 2e5) for source in sources)
+    for name in ("excitation", "potential_energy", "current", "population"):
+        error = np.hypot(gridded[f"{name}_error"], visited[f"{name}_error"])
+        assert (abs(gridded[name] - visited[name]) < 4 * error).all()
+
+
+def test_a_beam_starts_with_its_energy_and_is_followed_until_it_leaves():
+    white = nx.markovian(nx.electronic_forces(nx.erpenbeck_thoss(gamma=[0.2, 0.3])))
+    beam = nx.Beam(position=4.5, energy=[0.5, 1.0])
+    result = nx.energies(nx.propagate(white, 16, initial=beam, stop=(None, 4.8))).compute()
+    assert (abs(result.kinetic_energy.isel(t=0) / result.beam_energy - 1) < 1e-6).all()
+    assert (result.n_running.isel(t=-1) + result.n_stopped == 16).all()
+    assert result.n_stopped.any()
 
 
 POINTS = [

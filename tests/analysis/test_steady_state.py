@@ -1,9 +1,11 @@
 import tracemalloc
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -144,6 +146,18 @@ def test_bits_depend_on_neither_chunks_nor_threads_nor_the_sweep(reduction):
     whole = reduction(ensemble).compute(scheduler="synchronous").sel(phi=0.4)
     chunked = ensemble.sel(phi=0.4).chunk(trajectory=100, t=1500).transpose("t", ...)
     xr.testing.assert_identical(reduction(chunked).compute(num_workers=3), whole)
+
+
+def test_a_cluster_gives_the_same_bits():
+    ensemble = oscillators(260, 2100, 1e3)
+    ensemble["stochastic_force"] = ensemble.momentum.assign_attrs(units="eV")
+    results = [reduction(ensemble) for reduction in (*REDUCTIONS, nx.force_correlation)]
+    local = dask.compute(*results, scheduler="synchronous")
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    in_memory = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"})
+    with in_memory, Client(n_workers=2, threads_per_worker=1, processes=False, **options):
+        for remote, expected in zip(dask.compute(*results), local, strict=True):
+            xr.testing.assert_identical(remote, expected)
 
 
 def test_statistics_from_zarr_are_those_from_memory(tmp_path):

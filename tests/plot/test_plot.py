@@ -40,7 +40,7 @@ def test_the_markovian_forces_coincide_only_in_equilibrium(forces, ax):
 
 
 def test_the_quantum_theorem_holds_where_the_classical_one_fails(forces):
-    ax = nx.plot.spectra(forces.sel(phi=0.0, x=0))
+    ax = nx.plot.spectra(nx.to_units(forces.sel(phi=0.0, x=0), omega="cm^-1"))
     noise, quantum, classical = (line.get_ydata() for line in ax.lines[:3])
     np.testing.assert_allclose(quantum, noise, atol=1e-5 * noise.max())
     assert classical.max() < 0.3 * noise.max()
@@ -127,6 +127,7 @@ def test_two_modes_are_drawn_along_cuts(tmp_path, ax):
     [
         (lambda f, ax: nx.plot.spectra(xr.concat([f, f], "run"), ax=ax), "36 curves"),
         (lambda f, ax: nx.plot.spectra(f.noise_spectrum, ax=ax), "not a DataArray"),
+        (lambda f, ax: nx.plot.spectra(nx.to_units(f, energy="meV"), ax=ax), "must be in eV"),
         (lambda f, ax: nx.plot.energies(f, ax=ax), "no variable 'kinetic_energy'"),
         (lambda f, ax: nx.plot.poles(f, "rates", ax=ax), "Unknown variable 'rates'"),
         (lambda f, ax: nx.plot.steady_state(statistics(), "curent", ax=ax), "mean 'current'"),

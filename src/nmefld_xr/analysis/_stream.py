@@ -118,7 +118,7 @@ def first_sample(ensemble: object, start: object) -> int:
 
 
 class Stream:
-    """The `quantities` of an ensemble, block by block, from the sample with the index `first` on."""
+    """The `quantities` of an ensemble, block by block, from the sample `first` on."""
 
     def __init__(
         self, ensemble: xr.Dataset, quantities: Sequence[str], *, first: int = 0, least: int = 1

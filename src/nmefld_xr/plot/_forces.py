@@ -20,7 +20,8 @@ from nmefld_xr.plot._curves import (
     title,
     zero_line,
 )
-from nmefld_xr.schema import require
+from nmefld_xr.schema import VARIABLES, Layout
+from nmefld_xr.units import to_internal
 
 _FORCES = "forces from electronic_forces, read_forces or reconstruct"
 _SPECTRA = ("friction_spectrum", "noise_spectrum")
@@ -30,7 +31,10 @@ _POLES = ("friction_rate", "friction_weight", "noise_rate", "noise_weight")
 def _forces(forces: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     """The variables `names` and k_BT. They are multiplied, so they must be in internal units."""
     data = chosen(forces, [*names, "thermal_energy"], _FORCES)
-    require(data, ["thermal_energy"], _FORCES)
+    for name, variable in data.data_vars.items():
+        unit = VARIABLES[str(name)].attrs(Layout.of(data).length_unit)["units"]
+        if variable.attrs.get("units", unit) != unit:
+            raise InputError(f"{name} must be in {unit} for this figure. Convert only the axis.")
     return data
 
 
@@ -75,10 +79,10 @@ def spectra(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     3
     """
     data, ax = _forces(forces, _SPECTRA), axes(ax)
-    require(data, ["omega"], _FORCES)
     for label, curve in curves(diagonal(data), "omega"):
         omega, classical = curve["omega"], 2 * curve["thermal_energy"]
-        quantum = (omega / np.tanh(omega.where(omega != 0) / classical)).fillna(classical)
+        energy = to_internal(omega, "energy", name="omega")
+        quantum = (energy / np.tanh(energy.where(energy != 0) / classical)).fillna(classical)
         friction, name = curve["friction_spectrum"], joined(r"$\tilde D$", label)
         ax.plot(omega, curve["noise_spectrum"], linewidth=3, alpha=0.6, label=name)
         name = joined(r"$\omega\,\coth(\omega/2k_BT)\,\mathrm{Re}\,\tilde\gamma$", label)
