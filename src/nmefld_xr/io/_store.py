@@ -253,7 +253,7 @@ class Store:
         """Publish a dataset whose bulk is all there."""
         folder = self.folder / path
         for name, values in group.labels.items():
-            (folder / name).remove("c")
+            folder.remove(name)
             for index in group.arrays[name].indices():
                 group.arrays[name].write(folder / name, index, values)
         for name, array in group.arrays.items():
@@ -267,7 +267,8 @@ class Store:
 
     def tidy(self, path: str) -> None:
         """Remove what a killed writer has left beside a finished dataset."""
-        for folder in (self.folder / path, self.folder):
+        parts = path.split("/")
+        for folder in (self.folder / "/".join(parts[:n]) for n in range(len(parts) + 1)):
             for name in folder.entries():
                 if name.endswith(PARTIAL) and name.startswith((METADATA, DRAFT)):
                     folder.remove(name)

@@ -74,11 +74,14 @@ def run(
 
     stages, text, folder = load_study(study, out)
     with contextlib.ExitStack() as stack:
-        job = Run(stages, text, stack.enter_context(Store.for_writing(folder)))
+        store = stack.enter_context(Store.for_writing(folder))
+        job = Run(stages, text, store)
         if working := job.check(overwrite):
             stack.enter_context(cluster(workers, scheduler, _terminal.note))
             job.compute(overwrite)
         else:
+            for path in stages.statistics:
+                store.tidy(path)
             _terminal.note(f"{out} already holds the whole study.")
         job.report()
         _terminal.show(f"Results: {out}")
