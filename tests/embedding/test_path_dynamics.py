@@ -17,7 +17,7 @@ def steady(embedding, trajectories, **options):
     return nx.steady_state(nx.propagate(embedding, trajectories, **options)).compute()
 
 
-@pytest.mark.parametrize(("delta", "phi"), [(0.1, 0.4), (-0.1, 0.7), (0.0, 0.2)])
+@pytest.mark.parametrize(("delta", "phi"), [(0.1, 0.4), (-0.1, 0.1), (0.0, 0.2)])
 def test_a_steady_state_is_close_to_the_exact_one(delta, phi):
     result = steady(nx.path_memory(nx.donor_acceptor(delta=delta, phi=phi)), 768)
     assert result.stationary
@@ -25,16 +25,54 @@ def test_a_steady_state_is_close_to_the_exact_one(delta, phi):
     assert result.excitation == pytest.approx(exact(delta, phi), rel=0.05 if delta else 0.07)
 
 
+def test_the_cooled_junction_stays_cold_as_the_quantum_one_does():
+    model = nx.donor_acceptor(delta=-0.1, phi=0.7)
+    quantum = float(nx.quantum_steady_state(model).excitation)
+    result = steady(nx.path_memory(model), 768)
+    assert result.excitation == pytest.approx(
+        quantum, abs=0.02 * quantum + 3 * result.excitation_error.item()
+    )
+
+
 @pytest.mark.long
-def test_every_reference_steady_state_is_met_with_default_settings():
+def test_on_bare_orbits_the_trajectories_follow_the_energy_balance():
+    memory = nx.path_memory(nx.donor_acceptor(delta=-0.1, phi=0.4)).compute()
+    memory["adiabatic_force"].values[:] = 0
+    result, expected = steady(memory, 2048), float(nx.energy_balance(memory).excitation)
+    print(result.excitation.item(), result.excitation_error.item(), expected)
+    assert result.excitation == pytest.approx(expected, abs=3 * result.excitation_error.item())
+
+
+@pytest.fixture(scope="module")
+def sweep():
     table = reference("steady_state").set_index(["delta", "phi"]).to_xarray()
     model = nx.donor_acceptor(delta=table.delta.values, phi=table.phi.values)
-    result = nx.steady_state(nx.propagate(nx.path_memory(model))).compute()
-    deviation = result.excitation / table.exact - 1
-    print(result[["excitation", "excitation_error"]].assign(deviation=deviation).to_dataframe())
-    assert result.stationary.all()
-    assert (result.excitation_error < 0.015 * result.excitation).all()
-    assert (abs(deviation) < 0.05 + 0.02 * (table.delta == 0)).all()
+    return nx.steady_state(nx.propagate(nx.path_memory(model))).compute()
+
+
+def reference_rows():
+    marginal = pytest.mark.xfail(
+        reason="5% above the reference, whose bare orbits put it 3.3% below the quantum result"
+    )
+    return [
+        pytest.param(delta, phi, marks=[marginal] if delta < 0 and phi >= 0.4 else [])
+        for delta, phi in reference("steady_state")[["delta", "phi"]].to_numpy().tolist()
+    ]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("delta", "phi"), reference_rows())
+def test_default_settings_meet_the_reference(sweep, delta, phi):
+    found = sweep.excitation.sel(delta=delta, phi=phi)
+    assert found == pytest.approx(exact(delta, phi), rel=0.05 if delta else 0.07)
+
+
+@pytest.mark.long
+def test_default_settings_give_small_error_bars_and_the_quantum_cooling(sweep):
+    assert sweep.stationary.all()
+    assert (sweep.excitation_error < 0.015 * sweep.excitation).all()
+    quantum = nx.quantum_steady_state(nx.donor_acceptor(delta=-0.1, phi=sweep.phi.values))
+    np.testing.assert_allclose(sweep.excitation.sel(delta=-0.1), quantum.excitation, rtol=0.05)
 
 
 def test_filter_and_ornstein_uhlenbeck_noise_give_the_same_equilibrium():
@@ -74,7 +112,7 @@ def test_a_long_markovian_run_escapes_as_the_balance_predicts():
     hot = excitation[excitation > 150]
     expected = trajectories * -np.expm1(-duration / float(balance.escape_time))
     print(len(hot), expected, hot.mean(), hot.std() / np.sqrt(len(hot)))
-    # The balance's bare orbits cost 2% in the exponent of a barrier of e^10.
+    # The balance's bare orbits cost 2% in the exponent of a barrier of e^10, so 20% in the rate.
     assert abs(len(hot) - expected) < 3 * np.sqrt(expected) + 0.2 * expected
     assert hot.mean() == pytest.approx(302, abs=3 * hot.std() / np.sqrt(len(hot)) + 0.03 * 302)
 

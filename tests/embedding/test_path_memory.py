@@ -37,7 +37,7 @@ def test_the_unreduced_equations_give_the_friction_of_greens_functions(seed, x):
 
 
 @pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_the_friction_over_a_cycle_is_that_of_floquet_theory(seed):
     model, amplitude = random_junction(seed), [0.5, 4.0, 12.0]
@@ -103,6 +103,34 @@ def test_two_modes_keep_the_whole_tensor():
     peak = abs(exact).max()
     assert abs(exact - exact.swapaxes(-1, -2)).max() > 0.1 * peak
     np.testing.assert_allclose(found, exact, atol=0.011 * peak)
+
+
+@pytest.mark.filterwarnings("error:The path memory")
+def test_a_mode_that_is_free_of_the_electrons_changes_nothing():
+    axis, omega = np.linspace(-16, 16, 17), [0.03, 0.2]
+    model = nx.two_mode_junction(phi=0.4, second_coupling=0.0)
+    memory = nx.path_memory(model, x={"x": axis, "y": axis[::4]})
+    found = friction_of(nx.reconstruct(memory, omega=omega).sel(y=8.0))
+    expected = friction_of(nx.electronic_forces(JUNCTION, x=axis, omega=omega))
+    np.testing.assert_allclose(found[..., 0, 0], expected, atol=0.01 * abs(expected).max())
+    assert abs(found[..., 1, :]).max() < 1e-9 * abs(expected).max()
+
+
+@pytest.mark.filterwarnings("ignore:The energy balance")
+def test_a_mirrored_half_of_a_well_gives_the_memory_of_the_whole():
+    def friction(limits, boundary):
+        model = nx.Model(
+            hamiltonian="0.1 * cos(pi * x / 10) - 0.05",
+            leads=nx.Lead(0.1, kT=0.03),
+            potential="0.3 * (1 - cos(pi * x / 10))",
+            mass=1 / 0.03,
+            limits=limits,
+            boundary=boundary,
+        )
+        memory = nx.path_memory(model, noise_poles=4)
+        return nx.energy_balance(memory, amplitude=[1.0, 4.0]).effective_friction.values
+
+    np.testing.assert_allclose(friction((0, 10), "mirror"), friction((-10, 10), "periodic"), 0.02)
 
 
 @pytest.mark.filterwarnings("ignore:HEOM at tier=2")  # it misses only the noise

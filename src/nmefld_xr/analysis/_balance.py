@@ -82,9 +82,9 @@ _Source = Callable[[_Well, float, FloatArray], FloatArray]
 
 
 def _from_embedding(well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:
-    cycle = Cycle(well["mode_frequency"], _STEPS)
+    cycle, names = Cycle(well["mode_frequency"], _STEPS), well.point.arrays
     table = partial(well.table, x=centre + np.outer(cycle.displacement, amplitude))
-    return np.array([part(cycle, table, well.point) for part in (cycle_friction, cycle_noise)])
+    return np.array([part(cycle, table, names) for part in (cycle_friction, cycle_noise)])
 
 
 def _from_model(model: Model, well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:

@@ -85,8 +85,9 @@ class Target:
         """The bare potential less the work of the electrons, along the axes from a corner."""
         total = self.potential
         for mode, x in enumerate(self.grid):
-            later = len(self.grid) - mode - 1
-            force = self.force[(..., *[slice(1)] * later, mode)]
+            force = self.force[..., mode]
+            for later in range(mode + 1, len(self.grid)):
+                force = force.take([0], axis=later)
             total = total - cumulative_trapezoid(force, x, axis=mode, initial=0)
         return total
 
@@ -145,7 +146,7 @@ class Target:
         flat = np.arange(self.potential.size).reshape(self.potential.shape)
         result = []
         for mode, x in enumerate(self.grid):
-            line = flat[(*lowest[:mode], slice(None), *lowest[mode + 1 :])]
+            line = np.moveaxis(flat, mode, -1)[lowest[:mode] + lowest[mode + 1 :]]
             height = self.potential.flat[line] - self.potential.min()
             if len(x) < 4:
                 continue

@@ -45,7 +45,7 @@ def _hierarchy(system: System, x: FloatArray, point: Point) -> Callable[[FloatAr
 
 def _target(point: Point, top: float) -> Target:
     omega, frequency = point["omega"], point["mode_frequency"]
-    inside = max(1, np.searchsorted(omega, top, side="right"))
+    inside = max(1, int(np.sum(omega <= top)))
     spread = np.linspace(0, inside - 1, _CHECKED).round().astype(int)
     chosen = np.union1d(spread, np.abs(omega[:, None] - frequency).argmin(axis=0))
     friction = spectrum(point, "friction_spectrum")[..., chosen, :, :]
@@ -62,11 +62,14 @@ def _target(point: Point, top: float) -> Target:
 
 
 def _report(point: Point, verdict: Verdict, tolerance: float) -> None:
-    shape, name = point["potential"].shape, f"The path memory of {verdict.memory.states} states"
+    def worst(values: FloatArray) -> str:
+        return place(point, map(int, np.unravel_index(values.argmax(), point["potential"].shape)))
+
+    name = f"The path memory of {verdict.memory.states} states"
     if not verdict.stable:
         where = "on an orbit"
         if verdict.decay.min() <= 0:
-            where = f"at {place(point, np.unravel_index(verdict.decay.argmin(), shape))}"
+            where = f"at {worst(-verdict.decay)}"
         raise InputError(
             f"{name}{point.where} is unstable: it grows without bound {where}. "
             "Give another number of states, or a shorter x grid."
@@ -74,8 +77,7 @@ def _report(point: Point, verdict: Verdict, tolerance: float) -> None:
     if not verdict.meets(tolerance):
         warn(
             f"{name}{point.where} misses the tolerance {tolerance:g}: its error is "
-            f"{verdict.error.max():.3g} at "
-            f"{place(point, np.unravel_index(verdict.error.argmax(), shape))}, and "
+            f"{verdict.error.max():.3g} at {worst(verdict.error)}, and "
             f"{verdict.path_error:.2g} on orbits. Give more states, or a shorter x grid."
         )
 

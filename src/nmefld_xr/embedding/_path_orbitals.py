@@ -16,6 +16,7 @@ from functools import partial
 import numpy as np
 
 from nmefld_xr.electronic._fermi import fermi_poles
+from nmefld_xr.embedding._path_reduce import Local
 from nmefld_xr.embedding._spectra import adjoint
 from nmefld_xr.models._system import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
@@ -62,7 +63,7 @@ def _extend(
 
 
 class Orbitals:
-    """The equations at one position; see `_path_reduce.Local`. The poles are (lead, pole)."""
+    """The equations at one position; see `Local`. The poles are (lead, pole)."""
 
     def __init__(
         self, system: System, poles: ComplexArray, residues: FloatArray, x: FloatArray
@@ -95,12 +96,14 @@ class Orbitals:
         rho = np.tensordot(state, basis, 1)
         source = -1j * dk @ rho + dinflow.swapaxes(1, 2) @ w.conj() + inflow.T @ dw.conj()
         drho = np.linalg.solve(self._density, -_flat(_plus_adjoint(source)).T)
-        self.drive = np.concatenate([drho, _parts(da).reshape(len(x), -1).T])
+        self.drive: FloatArray = np.concatenate([drho, _parts(da).reshape(len(x), -1).T])
 
         # A wide band's coupling adds −2 Re Σ [i r a† w′ − (i/2) w† ρ w′] to the force.
         vertex = dh + _plus_adjoint(-0.5j * dw.swapaxes(1, 2) @ w.conj())
         direct = 2 * np.einsum("cp,ica->icpa", residues, _parts(1j * dw))
-        self.output = -np.concatenate([_flat(vertex), direct.reshape(len(x), -1)], axis=1)
+        self.output: FloatArray = -np.concatenate(
+            [_flat(vertex), direct.reshape(len(x), -1)], axis=1
+        )
 
     def _split(self, block: Array) -> tuple[Array, Array]:
         count = len(self._density)
@@ -127,7 +130,7 @@ class Orbitals:
         return right, np.concatenate([rho, a.reshape(flat)], axis=1)
 
 
-def orbitals(system: System, x: FloatArray, top: float) -> Callable[[FloatArray], Orbitals]:
+def orbitals(system: System, x: FloatArray, top: float) -> Callable[[FloatArray], Local]:
     """The equations at any of the positions `x`, for frequencies up to `top`."""
     mu, kT = np.array([(lead.mu, lead.kT) for lead in system.leads]).T[..., None]
     extent = np.abs(system.hamiltonian(x)).sum(axis=-1).max() + np.abs(mu).max() + top

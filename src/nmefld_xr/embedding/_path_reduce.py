@@ -80,7 +80,7 @@ def _columns(snapshots: list[ComplexArray], weights: Array) -> FloatArray:
 def _bases(right: FloatArray, left: FloatArray, states: int) -> tuple[FloatArray, FloatArray]:
     """The bases T and S, with Sᵀ T = 1, of at most `states` balanced states."""
     if right.shape[1] > len(right):  # only the Gramians matter, and these factors are smaller
-        right, left = (np.linalg.qr(each.T, mode="r").T for each in (right, left))
+        right, left = (np.transpose(np.linalg.qr(each.T, mode="r")) for each in (right, left))
     u, values, vt = np.linalg.svd(left.T @ right)
     kept = slice(min(states, int(np.sum(values > 1e-11 * values[0]))))
     return right @ vt[kept].T / np.sqrt(values[kept]), left @ u[:, kept] / np.sqrt(values[kept])
