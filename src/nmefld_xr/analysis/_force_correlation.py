@@ -94,7 +94,7 @@ def _finish(targeted: bool, total: _Sampled, target: _Target) -> dict[str, Any]:
     results = {"sampled_correlation": sampled, "sampled_correlation_error": total.moments.error}
     if targeted:
         parts = [target(x[rows]) for rows in pieces(len(x), len(sampled))]
-        results["target_correlation"] = sum(parts) / len(x) if parts else sampled
+        results["target_correlation"] = np.sum(parts, axis=0) / len(x) if parts else sampled
     return results
 
 

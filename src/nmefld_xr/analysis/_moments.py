@@ -1,6 +1,7 @@
 """Means over trajectories and their standard errors, in a form that merges. NumPy only."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Moments:
     joint: bool = False
 
     @classmethod
-    def of(cls, values: Array, valid: Array, *, axis: int = -1, joint: bool = False) -> "Moments":
+    def of(cls, values: Array, valid: Any, *, axis: int = -1, joint: bool = False) -> "Moments":
         """Reduce the negative `axis`, over the entries where `valid`, which broadcasts, is true."""
         count = valid.sum(axis)
         whole = bool(valid.all())

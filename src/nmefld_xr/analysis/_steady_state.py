@@ -43,7 +43,7 @@ def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> _Sums:
 
 def _moments(modes: int, weights: FloatArray, sums: _Sums) -> Moments:
     """Moments (column, kind, start) of the contrasts, with the total energies put first."""
-    whole = np.isfinite(sums.values).all(axis=(0, 2))
+    whole: Any = np.isfinite(sums.values).all(axis=(0, 2))
     values = np.where(whole[:, None], sums.values, 0.0)
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
     return Moments.of(weights @ values.swapaxes(1, 2)[:, None], whole)

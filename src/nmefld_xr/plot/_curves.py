@@ -61,7 +61,7 @@ def diagonal(data: xr.Dataset) -> xr.Dataset:
     return data.sel(mode_other=data["mode"]).drop_vars("mode_other")
 
 
-def place(values: Mapping[Hashable, Any]) -> str:
+def place(values: Mapping[Any, Any]) -> str:
     """Words such as ``Δ = 0.1, Φ = 0.4``."""
     words = []
     for name, each in values.items():

@@ -150,8 +150,8 @@ def poles(
     sets = list(curves(diagonal(data[[of]].assign(used=used)), along, pole))
     for index, (label, curve) in enumerate(sets):
         values = curve[of].transpose(along, pole).values[:, curve["used"].any(along).values]
-        style = {"color": f"C{index}"} if len(sets) > 1 else {}
-        for line in ax.plot(curve[along], getattr(values, part), **style)[:1]:
+        colour = f"C{index}" if len(sets) > 1 else None
+        for line in ax.plot(curve[along], getattr(values, part), color=colour)[:1]:
             line.set_label(label)
     name = f"{'Re' if part == 'real' else 'Im'} {data[of].attrs.get('long_name', of)}"
     return finish(ax, data[along], title(data[of], name))

@@ -88,7 +88,7 @@ def _style(method: str) -> dict[str, Any]:
     return {"linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.2}
 
 
-def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **extra: str) -> None:
+def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **extra: Any) -> None:
     style, numeric = _style(method) | extra, curve[along].dtype.kind in "iuf"
     if not numeric or curve[of].count() == 1:
         style |= {"linestyle": "none", "marker": style["marker"] or "D"}
