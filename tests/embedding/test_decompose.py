@@ -60,7 +60,8 @@ def test_the_papers_spectra_on_and_between_grid_points(delta, phi, noise):
     poles, errors = paper_errors(delta, phi, noise)
     for name, measured in errors.items():
         assert measured < (0.01 if "vibration" in name else 0.02), name
-        assert measured < float(poles[f"{name}_error"].max()) + 0.004, "the stored error is too low"
+    for name in ("friction", "noise"):  # the stored errors cannot know what the grids have missed
+        assert errors[name] == pytest.approx(float(poles[f"{name}_error"].max()), abs=0.004)
     assert (poles.friction_rate.real > 0).all()
     assert (poles["filter_rate" if noise else "noise_rate"].real > 0).all()
     if noise is None:

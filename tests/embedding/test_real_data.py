@@ -41,9 +41,10 @@ def test_hydrogen_on_copper_within_its_band(noise):
     assert max(copper_errors(noise, band=0.3)) < 0.05
 
 
-def test_rough_data_without_a_band_warn():
+@pytest.mark.parametrize("noise", ["classical", "quantum"])
+def test_without_a_band_the_fit_warns_and_is_best_near_the_vibration(noise):
     with pytest.warns(nx.ConvergenceWarning, match="band= or smoothing="):
-        nx.decompose(copper("classical")).compute()
+        assert max(copper_errors(noise)) < 0.05
 
 
 def test_smoothing_broadens_a_gaussian_in_quadrature():

@@ -44,7 +44,7 @@ class Between:
         reference = target.reference.reshape(*self._shape, len(target.vibrations))
         for axis, centres in enumerate(self._centres):
             corners = (np.arange(len(centres)) + side for side in (0, 1))
-            reference = sum(reference.take(i, axis, mode="clip") for i in corners) / 2
+            reference = np.mean([reference.take(i, axis, mode="clip") for i in corners], axis=0)
         self._reference = reference.reshape(len(self._values), len(target.vibrations))
         self._doubt = np.zeros(())
         if not isinstance(scheme, FrictionPoles):

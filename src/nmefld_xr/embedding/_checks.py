@@ -33,7 +33,7 @@ def check_poles(name: str, poles: int | None) -> int | None:
     return None if poles is None else int(poles)
 
 
-def place(point: Point, index: Iterable[int]) -> str:
+def place(point: Point, index: Iterable[int | np.integer]) -> str:
     """Words for a grid point, such as ``x=(1.5, 2)``."""
     position = ", ".join(f"{x[i]:.4g}" for x, i in zip(point.grid, index, strict=False))
     return f"x={position}" if len(point.grid) == 1 else f"x=({position})"

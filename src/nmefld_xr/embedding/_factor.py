@@ -73,7 +73,7 @@ def matrix_factor(shape: Array, even: FloatArray, odd: FloatArray) -> ComplexArr
     whiten = np.linalg.inv(root)
     white = whiten @ (shape + 1e-8 * unit) @ whiten
     source = matrix_power(white.astype(complex), 0.5, _FLOOR)
-    factor = np.broadcast_to(unit, source.shape)
+    factor: Array = np.broadcast_to(unit, source.shape)
     for step in range(9):
         ratio = np.linalg.solve(factor, source) if step else source
         half = 0.5 * (ratio @ adjoint(ratio) + unit)

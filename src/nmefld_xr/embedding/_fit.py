@@ -112,7 +112,10 @@ class Fitter:
         self._aim, self._positive = _MARGIN * tolerance, kind == "ou"
         self._data = target = target.refined() if self._positive else target
         self._controls = None
-        if self._positive and len(grid):
+        if self._positive and len(grid):  # the ripple of narrow lines peaks between frequencies
+            self._data = target.on(
+                np.union1d(target.omega, target.omega[1:] - np.diff(target.omega) / 2)
+            )
             controls = _Controls(target, grid, boundaries)
             if controls.usable(tolerance):
                 self._controls, target = controls, controls.target
@@ -141,27 +144,34 @@ class Fitter:
             weights = _in_pieces(partial(self.scheme.weights, rates=rates), problem)
         return self._measured(self._target, nodes, weights, rates)
 
-    def _on_grid(self, fit: Fit) -> Fit:
-        """A fit of all nodes as it is stored, with the errors between the nodes included."""
-        if self._controls is not None:
-            weights = self._controls.on_nodes(fit.weights)
-            fit = self._measured(self._data, slice(None), weights, fit.rates)
+    def assessed(self, weights: Array, rates: ComplexArray) -> Fit:
+        """The errors of weights and rates at all nodes, with those between the nodes included."""
+        fit = self._measured(self._data, slice(None), weights, rates)
         if self._between is None:
             return fit
-        between = self._between.errors(fit.weights, fit.rates)
-        errors = np.maximum([fit.peak_error, fit.vibration_error], between)
-        return Fit(fit.weights, fit.rates, errors[0], errors[1], fit.error)
+        errors = [fit.peak_error, fit.vibration_error]
+        peak, vibration = np.maximum(errors, self._between.errors(weights, rates))
+        return Fit(weights, rates, peak, vibration, fit.error)
+
+    def _on_grid(self, fit: Fit) -> Fit:
+        """A solution for all nodes, as it is stored."""
+        weights = fit.weights if self._controls is None else self._controls.on_nodes(fit.weights)
+        return self.assessed(weights, fit.rates)
+
+    def _score(self, fit: Fit) -> float:
+        """The error that a search lowers. Accuracy at Ω is cheap with weights of any sign."""
+        return max(fit.peak_error.max(), (1.8 if self._positive else 6) * fit.vibration_error.max())
 
     def _finished(self, rates: ComplexArray, local: bool) -> tuple[Fit, Fit]:
         """The fit with shared rates on the nodes, and the fit that was asked for on the grid."""
         shared = self._solved(slice(None), rates)
-        if not local or shared.error > 3 * self._aim:
+        if not local or self._score(shared) > 3 * self._aim:
             return shared, self._on_grid(shared)
         moving = self._on_grid(self._solved(slice(None), rates, local=True))
-        if moving.error < self._aim:
+        if self._score(moving) < self._aim:
             return shared, moving
         # Shared rates interpolate exactly, which can win on a sparse grid.
-        return shared, min(moving, self._on_grid(shared), key=lambda fit: fit.error)
+        return shared, min(moving, self._on_grid(shared), key=self._score)
 
     def _search(self, probes: Array) -> Search:
         importance = 1.0 if self._positive else self._target.importance[probes]
@@ -191,7 +201,8 @@ class Fitter:
         """
         probes, rates = self._probes, np.empty(0, dtype=complex)
         search, last = self._search(probes), poles or self.scheme.limit
-        fits, history = [], []
+        fits: list[Fit] = []
+        history: list[tuple[float, ComplexArray]] = []
         for count in self._counts(last):
             rates = search.grown(rates, count)
             if self._positive and count >= 10 and len(added := self._neglected(probes, rates)):
@@ -199,14 +210,14 @@ class Fitter:
                 search = self._search(probes)
             if poles is not None:
                 continue
-            error = self._solved(probes, rates).error
+            error = self._score(self._solved(probes, rates))
             if error < (1.2 if self._positive else 1.5) * self._aim:
                 rates = search.polished(rates)
-                error = self._solved(probes, rates).error
+                error = self._score(self._solved(probes, rates))
             if error < self._aim:
                 shared, fit = self._finished(rates, local)
-                coarse = shared.error < min(self._aim, fit.error / 3)  # more poles would not help
-                if fit.error < self._aim or coarse:
+                coarse = self._score(shared) < min(self._aim, self._score(fit) / 3)
+                if self._score(fit) < self._aim or coarse:  # poles cannot mend a coarse grid
                     return fit
                 fits.append(fit)
                 worst = np.argmax(np.maximum(shared.peak_error, 2 * shared.vibration_error))

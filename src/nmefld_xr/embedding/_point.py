@@ -15,6 +15,9 @@ from nmefld_xr.embedding._target import Target, size
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array
 
+#: Frequencies up to this multiple of the highest vibration come first when a fit cannot meet all.
+_NEAR = 4.0
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -47,22 +50,32 @@ def _conditioned(settings: Settings, point: Point, values: Array, thermal: Array
 
 
 def _fit(settings: Settings, point: Point, values: Array) -> Fit:
-    mass, frequency = point["mode_mass"], point["mode_frequency"]
+    mass, frequency, omega = point["mode_mass"], point["mode_frequency"], point["omega"]
     mesh = _nodes(point, np.stack(np.meshgrid(*point.grid, indexing="ij"), axis=-1))
     energy = mass * frequency * (mesh - point["equilibrium_position"]) ** 2
     distance = np.sqrt(np.nan_to_num(energy).clip(0).sum(axis=1))
     weighted, root = balanced(values, mass, np.array(settings.boundaries) == "mirror")
-    target = Target.of(point["omega"], weighted, frequency, settings.band, distance)
+    target = Target.of(omega, weighted, frequency, settings.band, distance)
     if target.peak == 0:
         none = np.zeros(len(values))
         return Fit(0 * values[:, :1], np.ones(1, dtype=complex), none, none)
-    if np.any(frequency > point["omega"][-1]):
+    if np.any(frequency > omega[-1]):
         warn(
-            f"The spectra end at omega={point['omega'][-1]:.4g}, below the vibration at "
+            f"The spectra end at omega={omega[-1]:.4g}, below the vibration at "
             f"{frequency.max():.4g}{point.where}. The fit there is an extrapolation."
         )
     fitter = Fitter(settings.kind, target, settings.tolerance, point.grid, settings.boundaries)
     fit = fitter.fit(settings.poles, settings.local)
+    edge = _NEAR * max(target.vibrations, default=np.inf)
+    free = settings.band is None and settings.poles is None and settings.kind != "ou"
+    if free and (fit.node_error or 0) > settings.tolerance and omega[5] < edge < omega[-1]:
+        # Not all frequencies can be fitted, so the poles go to those that the nuclei feel.
+        low = Target.of(omega, weighted, frequency, (0, edge), distance)
+        if low.peak > 0:
+            near = Fitter(settings.kind, low, settings.tolerance, point.grid, settings.boundaries)
+            if near.assessed(fit.weights, fit.rates).error > 2 * settings.tolerance:
+                better = near.fit(local=settings.local)
+                fit = fitter.assessed(better.weights, better.rates)
     return replace(fit, weights=fitter.scheme.unweighted(fit.weights, root))
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 from scipy.optimize import nnls
 
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
@@ -33,7 +34,7 @@ def not_negative(gram: FloatArray, overlap: FloatArray) -> FloatArray:
 class _Solution(NamedTuple):
     basis: FloatArray  # (node, row, column)
     gram: FloatArray  # (node, column, column), with the ridge
-    weights: FloatArray  # (node, column, element)
+    weights: Array  # (node, column, element)
     residual: FloatArray  # (node, row, element)
     cost: float
 
@@ -138,9 +139,10 @@ class Problem:
         """Keep lines too broad to hide between two frequencies, and not far beyond the last."""
         omega, top = self.omega, 10 * self.omega[-1]
         centre = np.clip(rates.imag, -top, top)
-        gap = np.interp(np.abs(centre), (omega[1:] + omega[:-1]) / 2, np.diff(omega))
+        gaps = maximum_filter1d(np.diff(omega), 3 if self.positive else 1)
+        gap = np.interp(np.abs(centre), (omega[1:] + omega[:-1]) / 2, gaps)
         beyond = np.maximum(np.abs(centre) - omega[-1], omega[0] - np.abs(centre))
-        least = np.maximum((1.2 if self.positive else 0.5) * gap, beyond)
+        least = np.maximum((1.4 if self.positive else 0.5) * gap, beyond)
         return np.clip(rates.real, least, top) + 1j * centre
 
     def moved(self, rates: ComplexArray, step: FloatArray) -> ComplexArray:
@@ -174,6 +176,19 @@ def _improved(problem: Problem, rates: ComplexArray, steps: int) -> tuple[Comple
         if gain < 0.02:
             break
     return rates, solution
+
+
+def _respaced(rates: ComplexArray) -> ComplexArray:
+    """Lines spread evenly. Added one by one they pile up in pairs, which steps cannot undo."""
+    centre, width = np.abs(rates.imag), np.log(rates.real)
+    centre, width = np.sort(centre), width[np.argsort(centre, kind="stable")]
+    comb = np.flatnonzero(width < median_filter(width, 7, mode="nearest") + 1)
+    scale = np.median(centre) + np.exp(width).min()
+    stretched = np.arcsinh(centre[comb] / scale)
+    gaps = gaussian_filter1d(np.diff(stretched), 2, mode="reflect")
+    centre[comb] = scale * np.sinh(stretched[0] + np.append(0, np.cumsum(gaps)))
+    width[comb] = gaussian_filter1d(width[comb], 2, mode="nearest")
+    return np.exp(width) + 1j * centre
 
 
 class Search:
@@ -233,7 +248,9 @@ class Search:
         """Rough rates for `count` poles, starting from fewer."""
         while len(rates) < count:
             rates = np.append(rates, self._best_candidates(rates, count - len(rates)))
-        return _improved(self._problem, rates, 3)[0]
+        starts = [rates, _respaced(rates)] if self._problem.positive and count > 20 else [rates]
+        trials = [_improved(self._problem, self._problem.bounded(each), 3) for each in starts]
+        return min(trials, key=lambda trial: trial[1].cost)[0]
 
     def polished(self, rates: ComplexArray) -> ComplexArray:
         """Converged rates, in order of frequency."""

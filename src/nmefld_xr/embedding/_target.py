@@ -124,7 +124,9 @@ class Target:
         omega, scale = self.omega, 4 * min(self.vibrations, default=self.omega[-1] / 100)
         matters = self.inside & (self.sizes.max(axis=0) > 0.02 * self.peak)
         ends = np.arcsinh(np.array([omega[0], omega[matters][-1]]) / scale)
-        return scale * np.sinh(np.linspace(*ends, min(2 + int(np.ptp(ends) / 0.02), 300)))
+        return scale * np.sinh(
+            np.linspace(ends[0], ends[1], min(2 + int(np.ptp(ends) / 0.014), 400))
+        )
 
     def refined(self) -> "Target":
         """The spectra with frequencies added, where a narrow line could hide between the data."""
