@@ -17,7 +17,8 @@ def with_and_without_memory(model, measure):
     forces = nx.electronic_forces(model)
     embeddings = {
         "Markovian": nx.markovian(forces),
-        "with memory": nx.decompose(forces, noise="filter"),
+        # The friction in the well is 10⁻⁵ of its peak. A fit to all frequencies would miss it.
+        "with memory": nx.decompose(forces, band="1 eV"),
     }
     results = [
         measure(each).expand_dims(friction_model=[name]) for name, each in embeddings.items()

@@ -81,12 +81,30 @@ def test_lifetime_in_a_well_that_the_electrons_displace():
     assert abs(result.lifetime - 1000) < 4 * result.lifetime_error < 100
 
 
+def transmission(barrier, strength, memory, count=20000, dt=0.05):
+    """The exact transmission factor and its error, by reactive flux in units of ω_b and k_BT."""
+    rng = np.random.default_rng(0)
+    v, z = (np.outer([1, -1], each) for each in (rng.rayleigh(size=count), rng.normal(size=count)))
+    x, coupling, decay = 0 * v, np.sqrt(strength / memory), np.exp(-dt / memory)
+    for _ in range(round(20 / dt)):
+        x += v * dt / 2
+        force = x - x**3 / (4 * barrier)
+        v += (force + coupling * z) * dt / 2
+        z = decay * z - (1 + decay) * coupling * v * dt / 2
+        z += np.sqrt(1 - decay**2) * rng.normal(size=z.shape)
+        v += (force + coupling * z) * dt / 2
+        x += v * dt / 2
+    crossed = [1, -1] @ (x > 0)
+    return crossed.mean(), crossed.std() / np.sqrt(count)
+
+
 @pytest.mark.parametrize("trajectories", [768, pytest.param(8192, marks=pytest.mark.long)])
 def test_grote_hynes(trajectories):
     """Escape over a quartic barrier of 7 k_BT, with the memory γ(t) = (γ/τ) e^{−t/τ} and m = 1.
 
     The reactive frequency solves λ² + λ γ / (1 + λτ) = ω_b², and the rate is λ/ω_b times that of
-    transition-state theory. The theory leaves out terms of the order k_BT over the barrier.
+    transition-state theory. The theory leaves out terms of the order k_BT over the barrier,
+    which the reactive flux keeps.
     """
     kT, unstable, barrier = 0.025, 0.01, 7
     strength, memory, half = 4 * unstable, 1.5 / unstable, np.sqrt(4 * barrier * kT) / unstable
@@ -113,6 +131,9 @@ def test_grote_hynes(trajectories):
     rate, error = result.escape_rate.item(), result.escape_rate_error.item()
     print(f"rate / Grote-Hynes: {rate / theory(memory):.3f} ± {error / theory(memory):.3f}")
     print(f"rate / Kramers: {rate / theory(0):.3f}")
+    exact, scatter = np.multiply(transmission(barrier, 4, 1.5), transition_state)
+    print(f"exact / Grote-Hynes: {exact / theory(memory):.3f} ± {scatter / theory(memory):.3f}")
     assert result.exponential
+    assert abs(rate - exact) < 4 * np.hypot(error, scatter)
     assert abs(rate - theory(memory)) < 3 * error + theory(memory) / (2 * barrier)
     assert abs(rate - theory(memory)) < abs(rate - theory(0))
