@@ -90,6 +90,20 @@ def test_a_run_that_is_too_short_is_flagged_at_its_sweep_point():
     assert result.energy_drift[1] > 4 * result.energy_drift_error[1]
 
 
+def test_a_few_escapes_to_a_hot_state_are_flagged_although_no_drift_is_significant():
+    ensemble = oscillators(300, 400, 1e3, grid=np.linspace(-99, 99, 5))
+    for name in ("position", "momentum"):
+        ensemble[name][[7, 290], 250:] *= 10
+    with pytest.warns(nx.ConvergenceWarning, match="only metastable"):
+        result = nx.steady_state(ensemble).compute()
+    assert not result.stationary
+    assert abs(result.energy_drift) < 2 * result.energy_drift_error
+
+
+def test_a_thermal_ensemble_that_has_not_mixed_has_no_outliers():
+    assert nx.steady_state(oscillators(5000, 16, 1e7)).stationary
+
+
 def test_identical_trajectories_of_constant_energy_are_stationary():
     z = np.broadcast_to(2 * np.exp(-3j * np.arange(200))[:, None], (5, 200, 1))
     result = nx.steady_state(ensemble_of(z)).compute()

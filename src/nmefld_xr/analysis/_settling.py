@@ -57,6 +57,15 @@ def _threshold(trajectories: int, tests: int) -> float:
     return float(stdtrit(trajectories - 1, 1 - FALSE_ALARM / (2 * tests)))
 
 
+def outliers(hottest: FloatArray, mean: FloatArray, trajectories: int) -> Array:
+    """Where the hottest trajectory's average is too far above the mean to be a fluctuation.
+
+    A thermal energy is exponentially distributed, and averaging over time only narrows that. A few
+    escapes to a hot state pass the test for drift, because they inflate its error as well.
+    """
+    return hottest > mean * np.log(10 * max(trajectories, 1) * len(mean) / FALSE_ALARM)
+
+
 def _arrival(excess: FloatArray, error: FloatArray, threshold: float) -> int:
     """The first bin, after all that are clearly off, within two errors of the end or beyond it."""
     off = np.flatnonzero(np.abs(excess) > threshold * error)

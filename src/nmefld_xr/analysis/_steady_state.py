@@ -10,7 +10,7 @@ import xarray as xr
 
 from nmefld_xr.analysis._moments import Moments
 from nmefld_xr.analysis._observables import ENERGIES, Observer, per_quantum, pieces
-from nmefld_xr.analysis._settling import bin_edges, contrasts, judge
+from nmefld_xr.analysis._settling import bin_edges, contrasts, judge, outliers
 from nmefld_xr.analysis._stream import TALLIES, Block, Stream, available, with_errors
 from nmefld_xr.errors import warn
 from nmefld_xr.schema import Array, FloatArray
@@ -31,6 +31,21 @@ class _Sums:
         return _Sums(self.first, values)
 
 
+@dataclass(frozen=True)
+class _Spread:
+    """Moments (column, kind, start) of the contrasts, and the highest mean energy (mode, start)."""
+
+    moments: Moments
+    hottest: FloatArray
+
+    @property
+    def count(self) -> int:
+        return int(self.moments.count)
+
+    def __add__(self, other: "_Spread") -> "_Spread":
+        return _Spread(self.moments + other.moments, np.maximum(self.hottest, other.hottest))
+
+
 def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> _Sums:
     inner = edges[(edges > block.first) & (edges < block.first + block.shape[1])]
     cuts = np.append(0, inner - block.first)
@@ -41,22 +56,25 @@ def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> _Sums:
     return _Sums(int(np.sum(edges <= block.first)) - 1, np.concatenate(slabs, axis=1))
 
 
-def _moments(modes: int, weights: FloatArray, sums: _Sums) -> Moments:
-    """Moments (column, kind, start) of the contrasts, with the total energies put first."""
+def _spread(modes: int, weights: FloatArray, sums: _Sums) -> _Spread:
+    """Reduce over the whole trajectories. The total energies become the first columns."""
     whole: Any = np.isfinite(sums.values).all(axis=(0, 2))
     values = np.where(whole[:, None], sums.values, 0.0)
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
-    return Moments.of(weights @ values.swapaxes(1, 2)[:, None], whole)
+    each = weights @ values.swapaxes(1, 2)[:, None]
+    return _Spread(Moments.of(each, whole), each[:modes, 0].max(axis=-1))
 
 
 def _finish(
-    widths: dict[str, int], times: FloatArray, total: Moments, observer: Observer
+    widths: dict[str, int], times: FloatArray, total: _Spread, observer: Observer
 ) -> dict[str, Any]:
-    mean, error, modes = total.mean, total.error, widths["vibrational_energy"]
-    verdict = judge(mean[:modes], error[:modes], int(total.count))
+    mean, error, modes = total.moments.mean, total.moments.error, widths["vibrational_energy"]
+    verdict = judge(mean[:modes], error[:modes], total.count)
+    hottest, energy = total.hottest[:, verdict.start], mean[:modes, 0, verdict.start]
+    escaped = outliers(hottest, energy, total.count)
     results: dict[str, Any] = {
         "settling_time": times[verdict.start] if total.count else np.nan,
-        "stationary": not verdict.drifting.any(),
+        "stationary": not (verdict.drifting | escaped).any(),
     }
     for suffix, values in (("", mean), ("_error", error)):
         columns = np.split(values[:, 0, verdict.start], np.cumsum(list(widths.values()))[:-1])
@@ -72,6 +90,11 @@ def _finish(
             f"The energy still drifts{where}: it changes by "
             f"{100 * max(change[verdict.drifting], key=abs):+.3g}% of its mean after "
             f"t = {times[verdict.tested]:.3g}. Use a longer duration."
+        )
+    elif escaped.any():
+        warn(
+            f"A trajectory{where} stays at {max(hottest[escaped] / energy[escaped]):.3g} times the "
+            "mean energy, so the state is probably only metastable. See energy_balance."
         )
     return results
 
@@ -101,8 +124,9 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     Warns
     -----
     ConvergenceWarning
-        On computing, if the energy still drifts or if trajectories ended early. ``stationary`` is
-        then false. The averages are over the trajectories that lasted.
+        On computing, if the energy still drifts, if a few trajectories have escaped to a far hotter
+        state, or if some ended early. ``stationary`` is then false. The averages are over the
+        trajectories that lasted.
 
     Notes
     -----
@@ -126,7 +150,7 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     edges = bin_edges(len(stream.t))
     results = stream.averages(
         partial(_bin_sums, names, edges),
-        partial(_moments, len(stream.layout.modes), contrasts(stream.t, edges)),
+        partial(_spread, len(stream.layout.modes), contrasts(stream.t, edges)),
         partial(_finish, widths, stream.t[edges[:-1]]),
     )
     means = {name: stream.components(name) for name in (*ENERGIES, *electronic, "energy_drift")}
