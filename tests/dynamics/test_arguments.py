@@ -38,6 +38,7 @@ TWO = linear.embedding(linear.random_variables("markovian", "white", 2), stiffne
         (TWO, {"initial": {"position": {"r": 0, "q1": 0}, "momentum": 0}}, "names the modes"),
         (TWO, {"initial": nx.Beam(position=1, energy=1)}, "name its mode"),
         (ONE.drop_vars("noise_rate"), {}, "Expected an embedding"),
+        (ONE.sel(x=slice(0, None)), {}, "boundary='mirror'"),
         (ONE.isel(x=0), {}, "lost its dimension"),
         (ONE.isel(x=[2, 1, 0]), {}, "must increase"),
         (nx.donor_acceptor(), {}, "Expected an embedding"),

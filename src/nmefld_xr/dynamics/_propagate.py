@@ -21,7 +21,7 @@ from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._segment import SAMPLED, Segment
 from nmefld_xr.dynamics._start import plan_start
 from nmefld_xr.dynamics._state import checkpoint_words
-from nmefld_xr.dynamics._table import Method
+from nmefld_xr.dynamics._table import Method, schemes_of
 from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
@@ -44,6 +44,13 @@ def _grid_inputs(embedding: xr.Dataset) -> list[str]:
         if embedding.sizes[mode] < 2 or not np.all(np.diff(embedding[mode].values) > 0):
             raise InputError(f"The grid {mode} must increase, and have at least 2 points.")
     return names
+
+
+def _node_inputs(dataset: xr.Dataset) -> list[str]:
+    """The same for an embedding on the fly."""
+    if len(Layout.of(dataset).modes) > MOST_MODES:
+        raise InputError(f"on_the_fly serves at most {MOST_MODES} modes.")
+    return ["mode_mass", "equilibrium_position"]
 
 
 def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int) -> int:
@@ -141,11 +148,12 @@ def propagate(
     trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
     double = check_choice("precision", precision, ("single", "double")) == "double"
     sizes = _chunk_sizes(chunks)
-    Method.of(source.variables, 0.0, double)
+    schemes = schemes_of(source.variables)
+    inputs = _grid_inputs(dataset) if gridded else _node_inputs(dataset)
     bounds = Bounds.of(dataset, stop)
     start = plan_start(initial, dataset, trajectories, bounds)
     timing = plan_timing(dataset, duration, dt, interval, start.flight)
-    method = Method.of(source.variables, timing.dt, double)
+    method = Method(*schemes, timing.dt, double)
     if timing.samples > _MOST_SEGMENTS * sizes["t"]:
         raise InputError(
             f"duration and interval give {timing.samples:.3g} samples a trajectory, in too many "
@@ -155,14 +163,9 @@ def propagate(
     layout = Layout.of(start.dataset)
     names = list(SAMPLED[: 2 + bool(record_force)])
     if gridded:
-        build, inputs = (
-            partial(grid_table, method, bounds.boundaries),
-            _grid_inputs(dataset),
-        )
-    elif len(layout.modes) > MOST_MODES:
-        raise InputError(f"on_the_fly serves at most {MOST_MODES} modes.")
+        build = partial(grid_table, method, bounds.boundaries)
     else:
-        build, inputs = partial(node_table, method, source), ["mode_mass", "equilibrium_position"]
+        build = partial(node_table, method, source)
         names += ["sampled_potential", "sampled_current", "sampled_population"]
     words = _checkpoint_words(method, source.sizes, len(layout.modes))
     samples = range(timing.samples)

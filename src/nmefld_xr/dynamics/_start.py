@@ -30,7 +30,7 @@ class Start:
     flight: tuple[float, float] | None = None
 
 
-def _distribution(name: str, dataset: xr.Dataset) -> Start:
+def _distribution(name: str, dataset: xr.Dataset, bounds: Bounds) -> Start:
     sampler = DISTRIBUTIONS[check_choice("initial", name, DISTRIBUTIONS)]
     advice = "Give a position and a momentum, or a Beam."
     if not (dataset["mode_frequency"] > 0).all():
@@ -41,6 +41,17 @@ def _distribution(name: str, dataset: xr.Dataset) -> Start:
         raise InputError(
             f"initial={name!r} needs a temperature, and the forces have none. {advice}"
         )
+    modes = Layout.of(dataset).modes
+    rest = dataset["equilibrium_position"].transpose(..., "mode", missing_dims="ignore").values
+    for mode, x, (low, high) in zip(
+        modes, rest.reshape(-1, len(modes)).T, bounds.ends, strict=True
+    ):
+        if np.any((x <= low) | (x >= high)):
+            raise InputError(
+                f"initial={name!r} starts in the well, which is not inside the grid of {mode} from "
+                f"{low:g} to {high:g}. Widen the grid, or give the forces boundary='mirror' or "
+                "'periodic' if the path goes on beyond its ends."
+            )
     return Start(sampler, dataset, name)
 
 
@@ -160,4 +171,4 @@ def plan_start(initial: Any, embedding: xr.Dataset, trajectories: int, bounds: B
         return _beam(initial, dataset, bounds)
     if isinstance(initial, Mapping):
         return _given(initial, dataset, trajectories, bounds)
-    return _distribution(initial, dataset)
+    return _distribution(initial, dataset, bounds)

@@ -15,6 +15,19 @@ from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
 
+def schemes_of(variables: Iterable[object]) -> tuple[str, str]:
+    """Recognise the friction and the noise scheme by the names of an embedding's variables."""
+    names = set(variables)
+    friction = next(name for name, each in FRICTION_SCHEMES.items() if names >= set(each.variables))
+    noises = [name for name, each in NOISE_SCHEMES.items() if names >= set(each.variables)]
+    if len(noises) != 1 or (friction == "none" and "markovian_friction" not in names):
+        raise InputError(
+            "Expected an embedding from decompose, markovian, path_memory or on_the_fly, "
+            "with its friction and exactly one kind of noise."
+        )
+    return friction, noises[0]
+
+
 @dataclass(frozen=True)
 class Method:
     """How an embedding is integrated: its two schemes, the step and the precision."""
@@ -23,21 +36,6 @@ class Method:
     noise: str
     dt: float
     double: bool
-
-    @classmethod
-    def of(cls, variables: Iterable[object], dt: float, double: bool) -> "Method":
-        """Recognise the schemes by the names of an embedding's variables."""
-        names = set(variables)
-        friction = next(
-            name for name, scheme in FRICTION_SCHEMES.items() if names >= set(scheme.variables)
-        )
-        noises = [name for name, scheme in NOISE_SCHEMES.items() if names >= set(scheme.variables)]
-        if len(noises) != 1 or (friction == "none" and "markovian_friction" not in names):
-            raise InputError(
-                "Expected an embedding from decompose, markovian, path_memory or on_the_fly, "
-                "with its friction and exactly one kind of noise."
-            )
-        return cls(friction, noises[0], dt, double)
 
     def prune(self, values: Arrays) -> Arrays:
         """The variables that the integrator reads, without unused poles and states."""
