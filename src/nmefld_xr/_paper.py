@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ import nmefld_xr as nx
 from nmefld_xr import plot
 from nmefld_xr.errors import StoreError, check_choice, check_count
 from nmefld_xr.io._csv import write_csv
-from nmefld_xr.plot._curves import finish, panels, place
+from nmefld_xr.plot._curves import finish, panels, place, title
 from nmefld_xr.plot._statistics import band
 from nmefld_xr.plot._study import draw_balance
 
@@ -22,6 +23,7 @@ _CHEAP_BIAS = 0.4
 #: Twenty-five times the sweep's slowest relaxation, and long enough to show the first escapes.
 _DURATION = 1e6
 _SEED = 1
+_UNSTABLE: dict[str, Any] = {"delta": -0.1, "phi": 0.7}
 _SPECTRA = ["friction_spectrum", "noise_spectrum", "thermal_energy"]
 
 #: The stem of a file name, with the figure and the numbers that are written under it.
@@ -123,18 +125,28 @@ def _quantum(everywhere: bool) -> xr.Dataset:
     return xr.concat(rows, "delta", data_vars="all", coords="minimal", join="outer").compute()
 
 
-def _steady_figures(numbers: xr.Dataset) -> _Sheets:
+def _long_time_limits(embeddings: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """What the cooling junction's runs would reach if they lasted long enough to escape."""
+    where = {"delta": -0.1, "phi": slice(0.4, 0.7)}
+    balances = {name: nx.energy_balance(each.sel(where)) for name, each in embeddings.items()}
+    names = ["excitation", "first_well_excitation", "escape_time", "reliable"]
+    return _methods({name: balance[names] for name, balance in balances.items()}).compute()
+
+
+def _steady_figures(numbers: xr.Dataset, limits: xr.Dataset) -> _Sheets:
     yield "steady_state", None, numbers
+    yield "steady_state_limits", None, limits
     figure, (ax,) = panels()
     plot.steady_state(numbers.sel(delta=[0.1, 0.0]), ax=ax)
     yield "fig08_excitation", figure, None
 
-    figure, (low, high) = panels(1, 2)
+    figure, (low, high, late) = panels(1, 3)
     high.set_yscale("log")
+    late.set_yscale("log")
     for ax, biases in ((low, slice(0, 0.4)), (high, slice(0.4, 0.7))):
         plot.steady_state(numbers.sel(delta=[-0.1, 0.0], phi=biases), ax=ax)
-    if legend := high.get_legend():  # the first panel's serves both
-        legend.remove()
+        ax.set_title(f"runs of {_DURATION:,.0f} ħ/eV")
+    plot.steady_state(limits, ax=late).set_title("Δ = −0.1, t → ∞ from the energy balance")
     yield "fig09_excitation", figure, None
 
     figure, row = panels(1, 3)
@@ -145,12 +157,11 @@ def _steady_figures(numbers: xr.Dataset) -> _Sheets:
 
 
 def _instability(embeddings: Mapping[str, xr.Dataset], trajectories: int) -> _Sheets:
-    point = {"delta": -0.1, "phi": 0.7}
-    systems = {name: each.sel(point) for name, each in embeddings.items()}
+    systems = {name: each.sel(_UNSTABLE) for name, each in embeddings.items()}
     amplitude = np.linspace(0.25, 40, 160)
     balances = {
         name: nx.energy_balance(system, amplitude=amplitude).compute()
-        for name, system in (systems | {"exact": nx.donor_acceptor(**point)}).items()
+        for name, system in (systems | {"exact": nx.donor_acceptor(**_UNSTABLE)}).items()
     }
     transients = {
         name: nx.energies(
@@ -158,16 +169,21 @@ def _instability(embeddings: Mapping[str, xr.Dataset], trajectories: int) -> _Sh
         ).compute()
         for name, system in systems.items()
     }
+    yield from _instability_figure(_methods(balances), _methods(transients))
+
+
+def _instability_figure(balances: xr.Dataset, transients: xr.Dataset) -> _Sheets:
     figure, (left, right) = panels(1, 2)
-    for name, balance in balances.items():
-        draw_balance(left, balance, "effective_friction", name).set_title(place(point))
-    for name, transient in transients.items():
-        band(right, transient, "excitation", "t", name)
-    finish(right, transient["t"], r"vibrational excitation $N_\mathrm{vib}$").set_title(
-        place(point)
-    )
-    yield "instability", figure, _methods(transients)
-    yield "instability_balance", None, _methods(balances)
+    for name in transients["method"].values:
+        draw_balance(left, balances.sel({"method": name}), "effective_friction", name)
+        band(right, transients.sel({"method": name}), "excitation", "t", name)
+    exact = balances["effective_friction"].sel({"method": "exact"})
+    left.plot(exact["amplitude"], exact, "k--", linewidth=1, label="exact")
+    finish(left, exact["amplitude"], title(exact)).set_title(place(_UNSTABLE))
+    finish(right, transients["t"], r"vibrational excitation $N_\mathrm{vib}$")
+    right.set_title(place(_UNSTABLE))
+    yield "instability", figure, transients
+    yield "instability_balance", None, balances
 
 
 def _sheets(trajectories: int, quantum: str, progress: Callable[[str], None]) -> _Sheets:
@@ -184,7 +200,7 @@ def _sheets(trajectories: int, quantum: str, progress: Callable[[str], None]) ->
     if quantum != "none":
         progress("Steady states: quantum")
         results["quantum"] = _quantum(everywhere=quantum == "all")
-    yield from _steady_figures(_methods(results))
+    yield from _steady_figures(_methods(results), _long_time_limits(embeddings))
     progress("The instability at Δ = −0.1, Φ = 0.7")
     yield from _instability(embeddings, trajectories)
 
@@ -217,7 +233,7 @@ def reproduce(
     trajectories = check_count("trajectories", trajectories, minimum=2)
     check_choice("quantum", quantum, ("cheap", "all", "none"))
     out = Path(out)
-    stems = ("fig[01][0-9]_*", "steady_state", "current", "instability*")
+    stems = ("fig[01][0-9]_*", "steady_state*", "current", "instability*")
     taken = sorted(
         path for stem in stems for end in ("png", "csv") for path in out.glob(f"{stem}.{end}")
     )

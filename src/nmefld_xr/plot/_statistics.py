@@ -141,7 +141,7 @@ def steady_state(
     if "lead" in data.dims:
         data = data.isel(lead=0)
     if "lead" in data.coords:
-        vertical = title(data[of], f"{of} from lead {data['lead'].item()}")
+        vertical = title(data[of], f"{of}, lead {data['lead'].item()}")
     if "method" not in data.dims:
         method = data.get("method", data.attrs.get("embedding_method", ""))
         data = data.drop_vars("method", errors="ignore").expand_dims(
