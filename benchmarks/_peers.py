@@ -29,7 +29,7 @@ def _relax(decay, real, imag):
 
 
 def stepper(xp, table):
-    """``step(state, gaussians)`` for the array library `xp`, the first state, and the draws' count."""
+    """``step(state, gaussians)`` for the array library `xp`, and what makes its first arguments."""
     rows, coefficient = _parts(table)
     rows = xp.asarray(rows)
     half = np.float32(table.method.dt / 2)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 class Beam:
     """Molecules that fly in along one mode, for the argument `initial` of `propagate`.
 
-    Every other mode starts on the classical orbit with the action ∮ p dx = 2π (level + ½), under the
-    bare and the adiabatic force at the beam's position, with a random phase.
+    Every other mode starts on the classical orbit with the action ∮ p dx = 2π (level + ½), under
+    the bare and the adiabatic force at the beam's position, with a random phase.
 
     Parameters
     ----------

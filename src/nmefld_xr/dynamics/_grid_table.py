@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def _refined(
             values = np.moveaxis(spline.on(mesh), mode, 0).reshape(len(probe), -1)
             # The force gains a quadratic term, so its error is of the third order.
             order, share = (3, 1 / 60) if name == "force" else (2, 1 / 8)
-            derivative = values
+            derivative: Any = values
             for _ in range(order):
                 derivative = np.gradient(derivative, probe, axis=0)
             error = share * np.abs(derivative).max() / max(np.abs(values).max(), 1e-300)

@@ -98,7 +98,7 @@ class Incoming:
 def _well(point: Point, table: Table, start: FloatArray, mode: int, level: int) -> Well:
     """The work of the mean force along `mode`, with the other modes held at `start`."""
     if point.grid:
-        x = np.linspace(*point.grid[mode][[0, -1]], 1025)
+        x = np.linspace(point.grid[mode][0], point.grid[mode][-1], 1025)
     else:
         amplitude = np.sqrt((2 * level + 1) / (table.mass[mode] * point["mode_frequency"][mode]))
         x = start[mode] + amplitude * np.linspace(-3, 3, 65)

@@ -54,7 +54,8 @@ def _emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where
 def _fingerprint() -> str:
     """What the machine code depends on, besides the variant."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    processor = numba.config.CPU_NAME, numba.config.CPU_FEATURES, llvm.get_host_cpu_name()
+    settings = vars(numba.config)
+    processor = settings["CPU_NAME"], settings["CPU_FEATURES"], llvm.get_host_cpu_name()
     return hashlib.sha256(repr((sources, processor)).encode()).hexdigest()
 
 

@@ -1,6 +1,6 @@
 """`propagate`: from an embedding to a lazy ensemble of trajectories."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import point_objects
+from nmefld_xr._blocks import Point, point_objects
 from nmefld_xr.dynamics._beam import Beam
 from nmefld_xr.dynamics._bounds import Bounds
 from nmefld_xr.dynamics._directory import MOST_MODES
@@ -21,7 +21,7 @@ from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._segment import SAMPLED, Segment
 from nmefld_xr.dynamics._start import plan_start
 from nmefld_xr.dynamics._state import checkpoint_words
-from nmefld_xr.dynamics._table import Method, schemes_of
+from nmefld_xr.dynamics._table import Method, Table, schemes_of
 from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
@@ -162,6 +162,7 @@ def propagate(
 
     layout = Layout.of(start.dataset)
     names = list(SAMPLED[: 2 + bool(record_force)])
+    build: Callable[[Point], Table]
     if gridded:
         build = partial(grid_table, method, bounds.boundaries)
     else:

@@ -151,7 +151,7 @@ def _beam(beam: Beam, dataset: xr.Dataset, bounds: Bounds) -> Start:
         raise InputError("A Beam's level needs a second mode, which vibrates.")
 
     mass = dataset["mode_mass"].sel(mode=mode) if len(modes) > 1 else dataset["mode_mass"]
-    speed = np.sqrt(2 * dataset["beam_energy"] / mass).values
+    speed = np.sqrt((2 * dataset["beam_energy"] / mass).values)
     flight = None
     if mode in dataset.dims:
         grid = dataset[mode].values

@@ -35,7 +35,7 @@ class Timing:
 
     @property
     def times(self) -> FloatArray:
-        return np.arange(self.samples) * self.interval
+        return np.arange(self.samples, dtype=float) * self.interval
 
 
 def _time(name: str, value: Any) -> float | None:

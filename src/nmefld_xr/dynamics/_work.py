@@ -99,7 +99,7 @@ def aligned(shape: tuple[int, ...], dtype: type, fill: float | Array | None = 0)
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    array = raw[start : start + size].view(dtype).reshape(shape)
+    array: Array = raw[start : start + size].view(dtype).reshape(shape)
     if fill is not None:
         array[...] = fill
     return array
