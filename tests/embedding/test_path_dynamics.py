@@ -39,7 +39,6 @@ def test_on_bare_orbits_the_trajectories_follow_the_energy_balance():
     memory = nx.path_memory(nx.donor_acceptor(delta=-0.1, phi=0.4)).compute()
     memory["adiabatic_force"].values[:] = 0
     result, expected = steady(memory, 2048), float(nx.energy_balance(memory).excitation)
-    print(result.excitation.item(), result.excitation_error.item(), expected)
     assert result.excitation == pytest.approx(expected, abs=3 * result.excitation_error.item())
 
 
@@ -83,20 +82,14 @@ def test_filter_and_ornstein_uhlenbeck_noise_give_the_same_equilibrium():
         for seed, noise in enumerate(["filter", "ou"])
     ]
     values, errors = np.array([[each.excitation, each.excitation_error] for each in results]).T
-    print(values, errors)
     # Each fit may miss the noise at Ω by 1%.
     assert abs(values[0] - values[1]) < 3 * np.hypot(*errors) + 0.02 * values.mean()
 
 
 def test_filter_noise_reaches_the_quantum_value_at_30_kelvin():
     memory = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.0, kT="30 K"))
-    result = steady(memory, 1024)
+    result = steady(memory, 1536)
     quantum = OMEGA / 4 / np.tanh(OMEGA / (2 * float(memory.kT)))
-    print(
-        result.kinetic_energy.item() / quantum,
-        result.excitation.item(),
-        result.excitation_error.item(),
-    )
     assert result.excitation_error < 0.01 * result.excitation
     assert result.kinetic_energy == pytest.approx(quantum, rel=0.03)
 
@@ -111,7 +104,6 @@ def test_a_long_markovian_run_escapes_as_the_balance_predicts():
     excitation = (end.final_position.values**2 + end.final_momentum.values**2) / 2
     hot = excitation[excitation > 150]
     expected = trajectories * -np.expm1(-duration / float(balance.escape_time))
-    print(len(hot), expected, hot.mean(), hot.std() / np.sqrt(len(hot)))
     # The balance's bare orbits cost 2% in the exponent of a barrier of e^10, so 20% in the rate.
     assert abs(len(hot) - expected) < 3 * np.sqrt(expected) + 0.2 * expected
     assert hot.mean() == pytest.approx(302, abs=3 * hot.std() / np.sqrt(len(hot)) + 0.03 * 302)
@@ -123,6 +115,4 @@ def test_an_interacting_junction_follows_the_quantum_solver(delta, phi):
     model = nx.donor_acceptor(delta=delta, phi=phi, interaction=0.1)
     result = steady(nx.path_memory(model), 2048)
     quantum = nx.quantum_steady_state(model).compute()
-    for each in (result, quantum):
-        print(each.excitation.item(), each.excitation_error.item(), each.current.values[0])
     assert result.excitation == pytest.approx(float(quantum.excitation), rel=0.05)
