@@ -293,3 +293,13 @@ def test_a_grid_too_large_for_memory_is_refused_at_once():
     lazy = (("x", "omega"), dask.array.ones((len(x), len(omega)), chunks=-1))
     with pytest.raises(nx.InputError, match="on_the_fly"):
         nx.decompose(huge.assign(friction_spectrum=lazy, noise_spectrum=lazy))
+
+
+def test_a_well_far_from_the_peak_is_fitted_in_its_own_right():
+    """Outside the well the level crosses the Fermi energy, and the friction is 10⁴ times larger."""
+    forces = nx.electronic_forces(nx.erpenbeck_thoss(mass="10.54 u", phi=0.5)).drop_dims("t")
+    forces = forces.compute()
+    well = forces.sel(x=slice(1.7, 1.9), omega=slice(2 * forces.mode_frequency.item()))
+    fitted = nx.reconstruct(nx.decompose(forces), x=well.x, omega=well.omega)
+    for name in ("friction_spectrum", "noise_spectrum"):
+        np.testing.assert_allclose(fitted[name], well[name], rtol=0.05)

@@ -62,8 +62,10 @@ class Focus:
 
         It is the node's peak in general, and the spectrum's own value near a vibration.
         """
-        peak = sizes[:, _inside(omega, self.band)].max(axis=1, keepdims=True) + 1e-6 * self.peak
-        inverse, outside = 1 / self.broad(omega, sizes, peak) ** 2, self.outside(omega)
+        peak = sizes[:, _inside(omega, self.band)].max(axis=1, keepdims=True) + 1e-9 * self.peak
+        # A weak node's own peak, far above Ω, must not take the poles from its low frequencies.
+        broad = self.broad(omega, sizes, np.hypot(peak, 0.05 * self.peak))
+        inverse, outside = 1 / broad**2, self.outside(omega)
         # A tail is low but long, and its area is part of the kernel at t = 0.
         inverse = inverse * (1 + np.minimum(omega / self.tail, 10) ** 2)
         for vibration in self.vibrations:
@@ -162,18 +164,25 @@ class Target:
         return bool(lowest.min(initial=0) < -1e-3 * lowest.max(initial=0))
 
     @cached_property
+    def _typical(self) -> FloatArray:
+        """The largest size at each vibration, unless the well is far more weakly coupled."""
+        there = self.sizes[:, self.at_vibrations]
+        in_well = there[self.distance <= self.distance.min() + 1].max(axis=0)
+        return np.clip(10 * in_well, 1e-6 * there.max(axis=0), there.max(axis=0))
+
+    @cached_property
     def focus(self) -> Focus:
         """The weighting that suits these spectra."""
-        largest = self.sizes[:, self.at_vibrations].max(axis=0, initial=0)
-        share = 0.2 if self.changes_sign else 1e-3
+        floor = (0.2 if self.changes_sign else 1e-3) * min(self._typical, default=0)
         last = np.flatnonzero(self.sizes.max(axis=0) >= 0.05 * self.peak)[-1]
         tail = self.omega[max(last, 1)] if np.isinf(self.band[1]) else np.inf
-        return Focus(self.vibrations, self.band, share * min(largest, default=0), self.peak, tail)
+        return Focus(self.vibrations, self.band, floor, self.peak, tail)
 
     def _reference(self, beyond: Array) -> FloatArray:
         there = self.sizes[:, self.at_vibrations]
-        share = 1.0 if self.changes_sign else 0.01 ** (1.0 - beyond[:, None])
-        return np.maximum(there, np.maximum(share * there.max(axis=0), 1e-9 * self.peak))
+        least, beyond = (1.0 if self.changes_sign else 0.01) * self._typical, beyond[:, None]
+        floor = least ** (1.0 - beyond) * there.max(axis=0) ** beyond
+        return np.maximum(there, np.maximum(floor, 1e-9 * self.peak))
 
     @cached_property
     def reference(self) -> FloatArray:
@@ -197,7 +206,7 @@ class Target:
         alive = np.flatnonzero(self.sizes.max(axis=1) > 1e-8 * self.sizes.max())
         columns = slice(None, None, max(len(self.omega) // 64, 1))
         sizes, weight = self.sizes[alive], self.importance[alive, None]
-        peak = sizes[:, self.inside].max(axis=1, keepdims=True) / weight + 1e-6 * self.peak
+        peak = sizes[:, self.inside].max(axis=1, keepdims=True) / weight + 0.05 * self.peak
         broad = self.focus.broad(self.omega, sizes, self.peak if absolute else peak)
         fine = self.focus.scale(self.omega, sizes) / weight
         # The trace shows where the lines are, and does not depend on how the axes are turned.
