@@ -75,7 +75,7 @@ def _workers(gigabytes):
     for workers in (1, 2):
         with cluster(workers, None, print):
             _write_and_reduce(poles, _TRAJECTORIES, 4096)  # each worker loads its kernel
-            seconds.append(min(_write_and_reduce(poles, _TRAJECTORIES, samples) for _ in range(2)))
+            seconds.append(_write_and_reduce(poles, 4 * _TRAJECTORIES, samples))
     one, two = seconds
     measured = f"{one / two:.2f}× ({two:.1f} s against {one:.1f} s)"
     return "Two workers against one, writing and reducing", measured, "≥ 1.8×", one >= 1.8 * two

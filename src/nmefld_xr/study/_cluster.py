@@ -5,10 +5,19 @@ import logging
 import tempfile
 from collections.abc import Callable, Iterator
 
+import dask
+
 from nmefld_xr.errors import InputError, check_count
 
 #: Seconds to wait for a scheduler to answer.
 _PATIENCE = 4
+
+#: Without a dashboard nobody reads these measurements, which take some percent of every core.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextlib.contextmanager
@@ -25,6 +34,7 @@ def cluster(
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
+            stack.enter_context(dask.config.set(_UNWATCHED))
             local = LocalCluster(
                 n_workers=check_count("--workers", workers),
                 threads_per_worker=1,
