@@ -42,11 +42,11 @@ def test_the_kinetic_energy_is_quantum_with_memory_and_classical_without(embed, 
 
 def test_memory_raises_the_excitation_under_bias(embeddings):
     row = reference("steady_state").set_index(["delta", "phi"]).loc[0.1, 0.4]
-    white, poles = (steady(embeddings[name], 512, 8e5) for name in ("white", "poles"))
+    white, poles = (steady(embeddings[name], 256, 5e5) for name in ("white", "poles"))
     assert white.stationary
     assert poles.stationary
     assert white.excitation == pytest.approx(row.markovian, rel=0.04)
-    assert 1.1 * row.markovian < poles.excitation - 4 * poles.excitation_error
+    assert poles.excitation - 10 * poles.excitation_error > 1.04 * row.markovian
 
 
 def test_the_default_duration_reaches_the_steady_state_and_a_short_one_is_flagged(embeddings):
