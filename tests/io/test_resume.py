@@ -6,6 +6,7 @@ import os
 import time
 
 import dask
+import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -197,6 +198,17 @@ def test_a_bad_chunk_is_named_and_mended(tmp_path, harm):
     with contextlib.nullcontext() if harm == "missing" else named:
         assert blocks_computed(walk(), path) == [(0.4, 0, 8)]
     assert_as_one_run(walk(), path)
+
+
+def test_a_dead_workers_half_written_file_is_removed(tmp_path):
+    def litter(block):
+        (tmp_path / "a.zarr/position/c.1.partial").touch()
+        return block
+
+    dataset = walk()
+    dataset["position"].data = dataset["position"].data.map_blocks(litter, meta=np.float32([[[]]]))
+    nx.save(dataset, tmp_path / "a.zarr")
+    assert_as_one_run(walk(), tmp_path / "a.zarr")
 
 
 def test_a_lost_status_does_not_read_as_completed(tmp_path):

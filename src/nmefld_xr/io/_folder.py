@@ -137,6 +137,11 @@ class Folder:
             else:
                 os.unlink(self.path(file))
 
+    def remove_partials(self) -> None:
+        """Remove what a killed worker had begun to write."""
+        for path in Path(self.root).rglob(f"*{PARTIAL}") if self.local else ():
+            path.unlink(missing_ok=True)
+
     def prune(self) -> None:
         """Remove empty folders, which could stand where a file is to go."""
         if self.local:
