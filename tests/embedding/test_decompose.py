@@ -16,8 +16,12 @@ from nmefld_xr.embedding._decompose import noise_embedding
 pytestmark = pytest.mark.filterwarnings("error::nmefld_xr.errors.ConvergenceWarning")
 
 QUICK = [(0.1, 0.0), (0.1, 0.4), (-0.1, 0.7), (0.0, 0.0)]
+#: Here the friction at Ω dips to 0.1% of its largest value, and between the points of the default
+#: grid the spline of the exact forces is itself 1.5% off.
+DIP = pytest.mark.xfail(reason="the default grid is too coarse for a friction that nearly vanishes")
+MARKS = dict.fromkeys(QUICK, ()) | {(0.0, 0.5): (pytest.mark.long, DIP)}
 PAPER = [
-    pytest.param(delta, phi, marks=() if (delta, phi) in QUICK else pytest.mark.long)
+    pytest.param(delta, phi, marks=MARKS.get((delta, phi), pytest.mark.long))
     for delta in (-0.1, 0.0, 0.1)
     for phi in np.arange(8) / 10
 ]
@@ -37,9 +41,9 @@ def used(weight):
     return int((abs(weight).max("x") > 0).sum())
 
 
-def paper_errors(delta, phi, noise):
+def paper_errors(delta, phi, noise, forces=None):
     """Errors against exact forces at positions and frequencies that the fit has not seen."""
-    forces = junction(delta, phi)
+    forces = junction(delta, phi) if forces is None else forces
     x = np.union1d(forces.x, 0.55 * forces.x.values[1:] + 0.45 * forces.x.values[:-1])
     x, omega = x[x >= 0], np.union1d(np.arange(0, 2.2, 0.0037), [0.03, 3.0, 7.0])
     exact = nx.electronic_forces(nx.donor_acceptor(delta=delta, phi=phi), x=x, omega=omega)
@@ -67,6 +71,12 @@ def test_the_papers_spectra_on_and_between_grid_points(delta, phi, noise):
     if noise is None:
         assert poles.noise_weight.dtype == float
         assert (poles.noise_weight >= 0).all()
+
+
+def test_a_finer_grid_resolves_a_friction_that_nearly_vanishes():
+    model = nx.donor_acceptor(delta=0.0, phi=0.5)
+    forces = nx.electronic_forces(model, x=np.arange(-20, 20.1, 0.5))
+    assert paper_errors(0.0, 0.5, "filter", forces)[1]["friction_vibration"] < 0.01
 
 
 def test_six_poles_are_smooth_and_keep_the_mirror_symmetry():
