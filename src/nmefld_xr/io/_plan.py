@@ -236,6 +236,6 @@ class Plan:
                 data = data.rechunk(array.chunks, method="tasks")
                 targets.append(Target(data, array, folder, self._changes[name].whole.copy()))
         write_missing(targets, new.layout.sweep, advance)
-        for target in targets:
-            target.folder.remove_partials()
+        for each in targets:
+            each.folder.remove_partials()
         store.finish(path, new)

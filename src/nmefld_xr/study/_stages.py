@@ -83,8 +83,8 @@ class Stages:
         axes: dict[str, Any] = {
             dim: default[dim].values for dim in (*self.model.modes, "omega", "t")
         } | dict(grids)
-        x = {mode: axes.pop(mode) for mode in self.model.modes}
-        forces = nx.electronic_forces(self.model, **self._options | axes | {"x": x})
+        axes["x"] = {mode: axes.pop(mode) for mode in self.model.modes}
+        forces = nx.electronic_forces(self.model, **self._options | axes)
         # The scales must not change with the grid, since stored sweep points have them too.
         return forces.assign({name: default[name].variable for name in SCALES})
 
