@@ -15,13 +15,9 @@ from nmefld_xr.embedding._decompose import noise_embedding
 
 pytestmark = pytest.mark.filterwarnings("error::nmefld_xr.errors.ConvergenceWarning")
 
-QUICK = [(0.1, 0.0), (0.1, 0.4), (-0.1, 0.7), (0.0, 0.0)]
-#: Here the friction at Ω dips to 0.1% of its largest value, and between the points of the default
-#: grid the spline of the exact forces is itself 1.5% off.
-DIP = pytest.mark.xfail(reason="the default grid is too coarse for a friction that nearly vanishes")
-MARKS = dict.fromkeys(QUICK, ()) | {(0.0, 0.5): (pytest.mark.long, DIP)}
+QUICK = [(0.1, 0.0), (0.1, 0.4), (-0.1, 0.7), (0.0, 0.0), (0.0, 0.5)]
 PAPER = [
-    pytest.param(delta, phi, marks=MARKS.get((delta, phi), pytest.mark.long))
+    pytest.param(delta, phi, marks=() if (delta, phi) in QUICK else pytest.mark.long)
     for delta in (-0.1, 0.0, 0.1)
     for phi in np.arange(8) / 10
 ]

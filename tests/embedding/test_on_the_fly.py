@@ -156,3 +156,12 @@ assert (abs(result.excitation - exact) < 0.03 * exact + 3 * result.excitation_er
 assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 4e6
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT / "tests")
+
+
+def test_a_weakly_coupled_mode_is_fitted_as_well_as_a_strong_one():
+    cells = cells_of(nx.two_mode_junction(phi=0.2, hopping=0.05, second_coupling=0.001))
+    x, omega = lattice(cells, 4), np.array([0.04])
+    nodes, exact = cells.nodes(x), _negf.spectra(cells.system, x, omega)
+    for name in ("friction_spectrum", "noise_spectrum"):
+        fitted, weak = getattr(_spectra, name)(nodes, omega).real[..., 1, 1], exact[name][..., 1, 1]
+        assert abs(fitted - weak).max() < 0.02 * abs(weak).max()

@@ -7,17 +7,17 @@ sample's cell once for all the tables, and releases the GIL.
 import math
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 from scipy.interpolate import BSpline
 
+from nmefld_xr._compile import compiled
 from nmefld_xr.embedding._interpolate import Spline
 from nmefld_xr.schema import Array, FloatArray
 
 _HINTS = 4096
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _evaluate(
     x: Array,
     edges: Array,

@@ -13,6 +13,7 @@ import numba
 from numba.core import types
 from numba.extending import intrinsic
 
+from nmefld_xr._compile import compiled
 from nmefld_xr.dynamics._directory import find_rows
 from nmefld_xr.dynamics._simd import Code, Memory, Value
 from nmefld_xr.dynamics._step import Step
@@ -98,10 +99,7 @@ def _build(variant: str) -> Callable[..., int]:
     # name for each machine code also keeps workers that compile at once out of each other's files.
     name = hashlib.sha256((variant + _fingerprint()).encode()).hexdigest()[:16]
     advance.__qualname__ = advance.__name__ = f"advance_{name}"
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(advance)
-    except RuntimeError:  # there is no folder that a cache could be written to
-        return numba.njit(nogil=True, error_model="numpy")(advance)
+    return compiled(advance)
 
 
 def kernel(variant: Variant) -> Callable[..., int]:

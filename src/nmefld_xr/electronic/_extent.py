@@ -103,8 +103,11 @@ class Well:
             nodes = step * np.arange(
                 math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6) + 1
             )
-        middle = (nodes[1:] + nodes[:-1]) / 2
-        nodes = np.union1d(nodes, middle[abs(middle - self.centre[mode]) < (high - low) / 8])
+        # Under bias the friction can nearly vanish in the well, and is needed to 1% there too.
+        for share in (8, 16) if cells >= 64 else (8,):
+            middle = (nodes[1:] + nodes[:-1]) / 2
+            near = abs(middle - self.centre[mode]) < (high - low) / share
+            nodes = np.union1d(nodes, middle[near])
         potential, tolerance = self.system.potential, 1e-4 * (64 / cells) ** 2
         for _ in range(3):
             middle, width = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)

@@ -11,6 +11,7 @@ from nmefld_xr.electronic import _negf
 from nmefld_xr.electronic._extent import Well
 from nmefld_xr.electronic._forces import bare
 from nmefld_xr.electronic._levels import Levels, Resolution, frequencies
+from nmefld_xr.embedding._conditioning import balanced
 from nmefld_xr.embedding._fit import Fitter
 from nmefld_xr.embedding._interpolate import semidefinite
 from nmefld_xr.embedding._schemes import SCHEMES, Scheme
@@ -77,9 +78,8 @@ def solver(system: System, x: FloatArray) -> Solver:
     return partial(_solver.solve, system, t=np.zeros(0), truncation=_solver.plan(system, x))
 
 
-def _weighted(values: dict[str, Array], name: str, root: FloatArray) -> Array:
-    """A complex spectrum in mass-weighted coordinates, in which the modes' errors compare."""
-    return (values[name] + 1j * values[f"{name}_imag"]) / np.outer(root, root)
+def _complex(values: dict[str, Array], name: str) -> Array:
+    return values[name] + 1j * values[f"{name}_imag"]
 
 
 @dataclass(frozen=True)
@@ -90,23 +90,26 @@ class _Shared:
     scheme: Scheme
     rates: ComplexArray
     probed: Target
+    #: The fit is made in coordinates in which all directions are equally strong at the probes.
+    root: FloatArray
     error: float
 
     @classmethod
-    def of(cls, spectrum: str, kind: str, target: Target, tolerance: float) -> "_Shared":
+    def of(
+        cls, spectrum: str, kind: str, target: Target, root: FloatArray, tolerance: float
+    ) -> "_Shared":
         if target.peak == 0:
             idle = SCHEMES[kind](target.omega[:1], target.focus, tolerance)
-            return cls(spectrum, idle, np.ones(1, dtype=complex), target, 0.0)
+            return cls(spectrum, idle, np.ones(1, dtype=complex), target, root, 0.0)
         fitter = Fitter(kind, target, tolerance)
         fit = fitter.fit()
-        return cls(spectrum, fitter.scheme, fit.rates, target, fit.error)
+        return cls(spectrum, fitter.scheme, fit.rates, target, root, fit.error)
 
-    def node(
-        self, omega: FloatArray, values: dict[str, Array], root: FloatArray
-    ) -> tuple[dict[str, Array], float]:
+    def node(self, omega: FloatArray, values: dict[str, Array]) -> tuple[dict[str, Array], float]:
         """One node's variables, and the smallest tolerance that they meet."""
-        scheme, target = self.scheme, self.probed
-        exact = _weighted(values, self.spectrum, root)[:, np.searchsorted(omega, scheme.omega)]
+        scheme, target, inverse = self.scheme, self.probed, np.linalg.inv(self.root)
+        exact = _complex(values, self.spectrum)[:, np.searchsorted(omega, scheme.omega)]
+        exact = inverse @ exact @ inverse.T
         if target.peak == 0:
             return {scheme.weight: 0 * exact, scheme.rate: self.rates[None]}, 0.0
         there = np.searchsorted(scheme.omega, target.vibrations)
@@ -116,7 +119,7 @@ class _Shared:
         missed = size(fitted - exact)
         error = max(missed.max() / target.peak, 2 * np.max(missed[:, there] / reference))
         return {
-            scheme.weight: scheme.unweighted(weights, root),
+            scheme.weight: scheme.unweighted(weights, self.root),
             scheme.rate: self.rates[None],
         }, error
 
@@ -161,8 +164,10 @@ class Cells:
         )
         values, shared = solve(x, omega), []
         for name, kind in (("friction_spectrum", "friction"), ("noise_spectrum", noise)):
-            target = Target.of(omega, _weighted(values, name, np.sqrt(system.mass)), well.frequency)
-            shared.append(_Shared.of(name, kind, target, _SHARE * tolerance))
+            unmirrored = np.zeros(len(system.mass), dtype=bool)
+            weighted, root = balanced(_complex(values, name), system.mass, unmirrored)
+            target = Target.of(omega, weighted, well.frequency)
+            shared.append(_Shared.of(name, kind, target, root, _SHARE * tolerance))
         omega = np.union1d(*(each.scheme.omega for each in shared))
         return cls(system, spacing, solve, omega, tuple(shared), tolerance)
 
@@ -178,7 +183,7 @@ class Cells:
             node["markovian_friction"] = values["friction_spectrum"][:, 0]
             node["markovian_noise"] = semidefinite(values["noise_spectrum"][:, 0])
         for each, name in zip(self.shared, ("friction", "noise"), strict=False):
-            arrays, error = each.node(self.omega, values, np.sqrt(self.system.mass))
+            arrays, error = each.node(self.omega, values)
             node |= arrays | {f"{name}_error": np.array([error])}
         return node
 

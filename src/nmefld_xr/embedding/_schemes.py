@@ -55,8 +55,7 @@ class Scheme(ABC):
 
     @staticmethod
     def unweighted(weights: Array, root: FloatArray) -> Array:
-        """The weights for root · S · rootᵀ, from those for S. A vector is a diagonal."""
-        root = np.diag(root) if root.ndim == 1 else root
+        """The weights for root · S · rootᵀ, from those for S."""
         return root @ weights @ root.T
 
 
@@ -81,7 +80,7 @@ class FilterNoise(Scheme):
 
     @staticmethod
     def unweighted(weights: Array, root: FloatArray) -> Array:
-        return (np.diag(root) if root.ndim == 1 else root) @ weights
+        return root @ weights
 
     @cached_property
     def _hilbert(self) -> tuple[FloatArray, FloatArray]:
