@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 import nmefld_xr as nx
 from nmefld_xr.cli import app
-from nmefld_xr.io import _plan
-from nmefld_xr.io._store import Store
+from nmefld_xr.io.store import _plan
+from nmefld_xr.io.store._store import Store
 from nmefld_xr.study import _choices
 from nmefld_xr.study._run import Run, load_study
 

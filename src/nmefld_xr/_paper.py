@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import nmefld_xr as nx
 from nmefld_xr import plot
 from nmefld_xr.errors import StoreError, check_choice, check_count
-from nmefld_xr.io._csv import write_csv
+from nmefld_xr.io.store._csv import write_csv
 from nmefld_xr.plot._curves import finish, panels, place, title
 from nmefld_xr.plot._statistics import band
 from nmefld_xr.plot._study import draw_balance

@@ -9,7 +9,7 @@ from junctions import random_junction
 
 import nmefld_xr as nx
 from nmefld_xr.analysis._floquet import floquet
-from nmefld_xr.embedding._path_orbitals import Orbitals, orbitals
+from nmefld_xr.embedding.path._orbitals import Orbitals, orbitals
 
 JUNCTION = nx.donor_acceptor(delta=0.1, phi=0.4)
 

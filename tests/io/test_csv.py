@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from stores import walk
 
-from nmefld_xr.io import _csv
+from nmefld_xr.io.store import _csv
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import nmefld_xr as nx
 from nmefld_xr.embedding._interpolate import Spline
-from nmefld_xr.io._csv import write_csv
-from nmefld_xr.io._fourier import fourier
-from nmefld_xr.io._positions import line_spline
+from nmefld_xr.io.forces._fourier import fourier
+from nmefld_xr.io.forces._positions import line_spline
+from nmefld_xr.io.store._csv import write_csv
 from nmefld_xr.schema import BOUNDARIES, SCALES, SURFACES, require
 
 U_PER_PS = 1 / 6.3508  # in ħ/Å²

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from stores import COMPUTED, fingerprint, walk
 
 import nmefld_xr as nx
-from nmefld_xr.io import _graph
-from nmefld_xr.io._folder import Folder
-from nmefld_xr.io._lock import locked
+from nmefld_xr.io.store import _graph
+from nmefld_xr.io.store._folder import Folder
+from nmefld_xr.io.store._lock import locked
 
 
 @pytest.fixture(autouse=True)

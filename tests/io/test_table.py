@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
-from nmefld_xr.io import _table
-from nmefld_xr.io._aims import parse_aims
-from nmefld_xr.io._table import parse_table
-from nmefld_xr.io._table_grid import to_grid
 from nmefld_xr.io._text import SIZE_LIMIT, read_text
+from nmefld_xr.io.forces import _table
+from nmefld_xr.io.forces._aims import parse_aims
+from nmefld_xr.io.forces._table import parse_table
+from nmefld_xr.io.forces._table_grid import to_grid
 
 X, OMEGA = np.array([-0.5, 0.0, 0.25, 1.0]), np.array([0.0, 0.05, 0.125])
 VALUES = 1.5 + X[:, None] + 4 * OMEGA

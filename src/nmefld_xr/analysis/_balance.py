@@ -15,7 +15,7 @@ from nmefld_xr.analysis._balance_orbit import cycle_friction, cycle_noise
 from nmefld_xr.analysis._floquet import floquet
 from nmefld_xr.electronic._forces import electronic_forces
 from nmefld_xr.embedding._interpolate import Spline, parity_of
-from nmefld_xr.embedding._path_orbit import Cycle
+from nmefld_xr.embedding.path._orbit import Cycle
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models._model import Model
 from nmefld_xr.schema import FRICTION, NOISE, VARIABLES, Array, FloatArray, Layout, require

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 
 import numpy as np
 
-from nmefld_xr.embedding._path_orbit import Cycle
+from nmefld_xr.embedding.path._orbit import Cycle
 from nmefld_xr.schema import Array, FloatArray
 
 #: A variable's values on the way out, with the axes (step, orbit, ...) and no mode axes.

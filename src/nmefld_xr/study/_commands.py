@@ -8,11 +8,11 @@ from pathlib import Path
 import xarray as xr
 
 from nmefld_xr.errors import InputError, StoreError, check_choice, warn
-from nmefld_xr.io._csv import write_csv
-from nmefld_xr.io._folder import Folder
-from nmefld_xr.io._load import NETCDF, load, open_source, read_group
-from nmefld_xr.io._netcdf import write_netcdf
-from nmefld_xr.io._store import Store, group_path, no_such_group
+from nmefld_xr.io.store._csv import write_csv
+from nmefld_xr.io.store._folder import Folder
+from nmefld_xr.io.store._load import NETCDF, load, open_source, read_group
+from nmefld_xr.io.store._netcdf import write_netcdf
+from nmefld_xr.io.store._store import Store, group_path, no_such_group
 from nmefld_xr.study import _terminal
 from nmefld_xr.study._cluster import cluster
 from nmefld_xr.study._info import RESULTS, is_unfinished

@@ -13,10 +13,10 @@ import xarray as xr
 
 from nmefld_xr.analysis._balance import survey
 from nmefld_xr.errors import InputError, warn
-from nmefld_xr.io._folder import Folder
-from nmefld_xr.io._load import NETCDF, read_group
-from nmefld_xr.io._plan import Plan, refusal
-from nmefld_xr.io._store import Store
+from nmefld_xr.io.store._folder import Folder
+from nmefld_xr.io.store._load import NETCDF, read_group
+from nmefld_xr.io.store._plan import Plan, refusal
+from nmefld_xr.io.store._store import Store
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
 from nmefld_xr.study._file import METHODS, read_study

@@ -15,7 +15,7 @@ import google_crc32c
 import numpy as np
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io._folder import Folder
+from nmefld_xr.io.store._folder import Folder
 from nmefld_xr.schema import Array
 
 Index = tuple[int, ...]

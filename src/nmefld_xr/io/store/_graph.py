@@ -29,10 +29,10 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io._array import Index, StoredArray
-from nmefld_xr.io._folder import Folder
-from nmefld_xr.io._matching import is_final
-from nmefld_xr.io._store import DRAFT
+from nmefld_xr.io.store._array import Index, StoredArray
+from nmefld_xr.io.store._folder import Folder
+from nmefld_xr.io.store._matching import is_final
+from nmefld_xr.io.store._store import DRAFT
 from nmefld_xr.schema import Array
 
 Key = Any

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._folder import Folder, replacing
+from nmefld_xr.io.store._folder import Folder, replacing
 from nmefld_xr.schema import MODE_DIMS, Layout
 
 #: Dimensions that become columns. The forces keep them as rows, which `read_forces` takes back.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._names import LABELS, is_unit, meaning, split_heading
+from nmefld_xr.io.forces._names import LABELS, is_unit, meaning, split_heading
 from nmefld_xr.schema import RESERVED, Array, FloatArray
 
 _BLOCK = 2**20  # characters parsed at once

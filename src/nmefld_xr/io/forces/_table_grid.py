@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._names import LABELS, is_unit, meaning, split_heading, stated_units
-from nmefld_xr.io._source import Source
-from nmefld_xr.io._table import Table, number
+from nmefld_xr.io.forces._names import LABELS, is_unit, meaning, split_heading, stated_units
+from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces._table import Table, number
 from nmefld_xr.schema import VARIABLES, Array
 
 _AXES = ("x", "omega", "t")

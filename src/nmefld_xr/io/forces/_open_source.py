@@ -14,12 +14,12 @@ import pandas as pd
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._aims import parse_aims
-from nmefld_xr.io._names import LABELS, meaning, split_heading
-from nmefld_xr.io._source import Source
-from nmefld_xr.io._table import Table, parse_table
-from nmefld_xr.io._table_grid import to_grid
 from nmefld_xr.io._text import SIZE_LIMIT, check_file, read_text
+from nmefld_xr.io.forces._aims import parse_aims
+from nmefld_xr.io.forces._names import LABELS, meaning, split_heading
+from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces._table import Table, parse_table
+from nmefld_xr.io.forces._table_grid import to_grid
 from nmefld_xr.schema import MODE_DIMS, VARIABLES
 
 _AXES = ("x", "omega", "t")

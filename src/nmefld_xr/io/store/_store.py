@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from nmefld_xr.errors import InputError, StoreError, suggestion
-from nmefld_xr.io._array import StoredArray
-from nmefld_xr.io._folder import PARTIAL, Folder
-from nmefld_xr.io._group import PREFIX, Group, without_bookkeeping
-from nmefld_xr.io._lock import LOCK, locked
+from nmefld_xr.io.store._array import StoredArray
+from nmefld_xr.io.store._folder import PARTIAL, Folder
+from nmefld_xr.io.store._group import PREFIX, Group, without_bookkeeping
+from nmefld_xr.io.store._lock import LOCK, locked
 from nmefld_xr.schema import Array
 
 FORMAT = 1

@@ -8,8 +8,8 @@ import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, check_choice
-from nmefld_xr.io._names import is_unit
-from nmefld_xr.io._source import Source
+from nmefld_xr.io.forces._names import is_unit
+from nmefld_xr.io.forces._source import Source
 from nmefld_xr.schema import MODE_DIMS, RESERVED, SCALES, SURFACES, VARIABLES, Layout
 
 FRICTION = ("friction", "friction_spectrum", "friction_spectrum_imag")

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._source import Source
-from nmefld_xr.io._table import parse_rows
+from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces._table import parse_rows
 
 _FLAGS = re.I | re.M
 _COMPONENT = re.compile(r"^[ \t]*Friction\s+component\s+for\s+(\d{1,4})\s+(\d{1,4}).*", _FLAGS)

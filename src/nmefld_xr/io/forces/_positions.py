@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from nmefld_xr.embedding._interpolate import Spline, parity_of
 from nmefld_xr.errors import InputError, check_choice, suggestion
-from nmefld_xr.io._source import Source
+from nmefld_xr.io.forces._source import Source
 from nmefld_xr.models._potentials import mass_key
 from nmefld_xr.models._terms import Scope, term
 from nmefld_xr.schema import BOUNDARIES, VARIABLES, FloatArray, Layout

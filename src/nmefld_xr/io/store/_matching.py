@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nmefld_xr.io._array import Index, StoredArray
-from nmefld_xr.io._group import Group
+from nmefld_xr.io.store._array import Index, StoredArray
+from nmefld_xr.io.store._group import Group
 from nmefld_xr.schema import Array
 
 

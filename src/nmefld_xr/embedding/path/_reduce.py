@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from nmefld_xr.embedding._path_accuracy import Memory, Target
+from nmefld_xr.embedding.path._accuracy import Memory, Target
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: Snapshots are first taken at this many positions for one mode, and as many more for each other.

@@ -13,7 +13,7 @@ import filelock
 import psutil
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io._folder import Folder, writing
+from nmefld_xr.io.store._folder import Folder, writing
 
 LOCK = ".lock"
 

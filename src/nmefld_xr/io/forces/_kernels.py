@@ -9,9 +9,9 @@ import xarray as xr
 from nmefld_xr._blocks import Point, map_points, single_threaded
 from nmefld_xr.embedding._interpolate import semidefinite
 from nmefld_xr.errors import InputError, warn
-from nmefld_xr.io._fourier import dual_grid, fourier
-from nmefld_xr.io._source import Source
-from nmefld_xr.io._standard import first, place
+from nmefld_xr.io.forces._fourier import dual_grid, fourier
+from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces._standard import first, place
 from nmefld_xr.schema import MODE_DIMS, Array, FloatArray, Layout
 
 #: Negative noise above this share of the peak is a fault in the data, and not their rounding.

@@ -8,7 +8,7 @@ from scipy.ndimage import minimum_filter
 
 from nmefld_xr.electronic._scales import LONGEST, Motion, combine, motion
 from nmefld_xr.embedding._interpolate import fold
-from nmefld_xr.io._positions import line_spline
+from nmefld_xr.io.forces._positions import line_spline
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 
 #: Stands in for Ω where the potential has no curvature and there is no temperature, in eV.

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.io import _arguments, _kernels, _positions, _standard
-from nmefld_xr.io._open_source import Hints, open_source
-from nmefld_xr.io._source import Source
-from nmefld_xr.io._table_scales import with_scales
+from nmefld_xr.io.forces import _arguments, _kernels, _positions, _standard
+from nmefld_xr.io.forces._open_source import Hints, open_source
+from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces._table_scales import with_scales
 from nmefld_xr.models._terms import Template
 from nmefld_xr.schema import MODE_DIMS, SCALES, SURFACES, VARIABLES, Layout
 

@@ -11,10 +11,10 @@ import dask
 import xarray as xr
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io._folder import Folder, replacing
-from nmefld_xr.io._group import PREFIX, Group, plain_attributes, without_bookkeeping
-from nmefld_xr.io._plan import inherited
-from nmefld_xr.io._store import check_format, provenance
+from nmefld_xr.io.store._folder import Folder, replacing
+from nmefld_xr.io.store._group import PREFIX, Group, plain_attributes, without_bookkeeping
+from nmefld_xr.io.store._plan import inherited
+from nmefld_xr.io.store._store import check_format, provenance
 from nmefld_xr.schema import SCALES
 
 

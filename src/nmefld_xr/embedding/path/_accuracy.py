@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from nmefld_xr.embedding._interpolate import Grid, Spline
-from nmefld_xr.embedding._path_orbit import Cycle
+from nmefld_xr.embedding.path._orbit import Cycle
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: No friction is resolved below this much of the overall peak,

@@ -14,11 +14,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.utils import key_split
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io._array import Index
-from nmefld_xr.io._graph import Target, write_missing
-from nmefld_xr.io._group import Group
-from nmefld_xr.io._matching import counterpart, differences, identities, is_final, same_values
-from nmefld_xr.io._store import Store, provenance, survey
+from nmefld_xr.io.store._array import Index
+from nmefld_xr.io.store._graph import Target, write_missing
+from nmefld_xr.io.store._group import Group
+from nmefld_xr.io.store._matching import counterpart, differences, identities, is_final, same_values
+from nmefld_xr.io.store._store import Store, provenance, survey
 from nmefld_xr.schema import Array
 
 #: In an array's folder: chunks on their way to another index, and the name of its dask graph.

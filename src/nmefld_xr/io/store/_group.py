@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._array import StoredArray
+from nmefld_xr.io.store._array import StoredArray
 from nmefld_xr.schema import Array, Layout
 
 #: The store's own attributes begin with this. `load` takes them off the dataset.

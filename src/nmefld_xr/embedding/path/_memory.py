@@ -14,9 +14,9 @@ from nmefld_xr._blocks import Point, map_points
 from nmefld_xr.electronic._forces import electronic_forces, mesh
 from nmefld_xr.embedding._checks import place, spectral_inputs, spectrum
 from nmefld_xr.embedding._decompose import noise_embedding
-from nmefld_xr.embedding._path_accuracy import Target
-from nmefld_xr.embedding._path_orbitals import orbitals
-from nmefld_xr.embedding._path_reduce import Local, Verdict, reduce
+from nmefld_xr.embedding.path._accuracy import Target
+from nmefld_xr.embedding.path._orbitals import orbitals
+from nmefld_xr.embedding.path._reduce import Local, Verdict, reduce
 from nmefld_xr.errors import InputError, check_count, check_memory, warn
 from nmefld_xr.models._model import Model, check_model
 from nmefld_xr.models._system import System
@@ -37,7 +37,7 @@ def _hierarchy(system: System, x: FloatArray, point: Point) -> Callable[[FloatAr
     """The HEOM at a position, with the truncation that gave the forces."""
     from nmefld_xr.electronic.heom._equations import Equations
     from nmefld_xr.electronic.heom._solver import check
-    from nmefld_xr.embedding._path_hierarchy import Hierarchy
+    from nmefld_xr.embedding.path._hierarchy import Hierarchy
 
     tier, poles = (int(point[name]) for name in _TRUNCATION)
     return partial(Hierarchy, Equations(system, check(system, x, None, tier, poles)))

@@ -1,0 +1,1 @@
+"""Path memory: the electronic equations of motion, reduced to a few states."""

@@ -1,0 +1,1 @@
+"""Forces from other programs' files and from arrays."""

@@ -1,0 +1,1 @@
+"""Stores: zarr, netCDF4 and CSV, with resuming and locks."""
