@@ -1,18 +1,15 @@
 """Lazy evaluation: run a NumPy kernel on each sweep point of a dataset with `map_blocks`."""
 
-import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout
 
 
@@ -36,34 +33,6 @@ class Point:
         """Words that place a message in the sweep, such as `` at phi=0.4``."""
         values = ", ".join(f"{name}={self.parameters[name]}" for name in self.swept)
         return f" at {values}" if values else ""
-
-
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limit: Any = None
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(_modules: int) -> ThreadpoolController:
-    """The search for thread pools is slow, so it is repeated only after new imports."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Hold BLAS to one thread: dask supplies the threads, and bits must not depend on them."""
-    global _blas_users, _blas_limit
-    with _blas_lock:
-        if _blas_users == 0:
-            _blas_limit = _thread_pools(len(sys.modules)).limit(limits=1)
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.restore_original_limits()
 
 
 @dataclass(frozen=True)

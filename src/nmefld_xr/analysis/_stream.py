@@ -16,7 +16,8 @@ import numpy as np
 import xarray as xr
 from dask.layers import ArraySliceDep
 
-from nmefld_xr._blocks import Point, box, point_objects, single_threaded
+from nmefld_xr._blocks import Point, box, point_objects
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.analysis._census import COUNTS, Census
 from nmefld_xr.analysis._observables import ELECTRONIC, ENERGIES, Observer, pieces
 from nmefld_xr.analysis._summaries import add_up, apply, no_objects

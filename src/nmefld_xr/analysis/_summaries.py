@@ -11,7 +11,8 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from nmefld_xr._blocks import box, single_threaded
+from nmefld_xr._blocks import box
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.schema import Array
 
 
@@ -30,7 +31,7 @@ def _total(*summaries: Any) -> Any:
 
 
 def _array(name: str, layer: dict[Any, Any], blocks: Sequence[int], source: da.Array) -> da.Array:
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[source])
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[source])  # type: ignore[list-item]
     return da.Array(graph, name, tuple((1,) * n for n in blocks), meta=no_objects(len(blocks)))
 
 

@@ -64,12 +64,14 @@ def fill_gaussians(state: Memory, out: Memory, count: Value, spare: Memory, step
     code = state.code
     odd = count & 1
     reuse = odd & step
-    words = code.variables([state[index] for index in range(4)])
-    with code.loop((count + odd - reuse) >> 1) as pair:
-        for member, gaussian in enumerate(gaussian_pair(words)):
-            out[2 * pair + member] = gaussian.to(out.element)
-    for index in range(4):
-        state[index] = words[index]
+    pairs = (count + odd - reuse) >> 1
+    with code.when(pairs > 0):
+        words = code.variables([state[index] for index in range(4)])
+        with code.loop(pairs) as pair:
+            for member, gaussian in enumerate(gaussian_pair(words)):
+                out[2 * pair + member] = gaussian.to(out.element)
+        for index in range(4):
+            state[index] = words[index]
     with code.when(reuse > 0):
         out[count - 1] = spare[0]
     with code.when(odd > reuse):

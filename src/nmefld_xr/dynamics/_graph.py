@@ -12,7 +12,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import box, single_threaded, unpack
+from nmefld_xr._blocks import box, unpack
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.dynamics._segment import Segment
 from nmefld_xr.dynamics._state import State
 from nmefld_xr.dynamics._work import STATUS, STOP_MODE

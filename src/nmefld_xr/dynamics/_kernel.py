@@ -20,7 +20,7 @@ from nmefld_xr.dynamics._step import Step
 from nmefld_xr.dynamics._work import Variant, Work
 from nmefld_xr.schema import Array
 
-_PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "samples")
+_PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "latest")
 _lock = threading.Lock()
 
 
@@ -79,7 +79,7 @@ def _build(variant: str) -> Callable[..., int]:
             for step in range(first, last + 1):
                 if step == origin + sample * stride:
                     for block in blocks:
-                        _emit("record", variant, work, dt, block, (step, sample))  # type: ignore
+                        _emit("record", variant, work, dt, block, (step, block, sample))  # type: ignore
                     sample += 1
                 if step == last:
                     break
@@ -93,6 +93,8 @@ def _build(variant: str) -> Callable[..., int]:
                         return step
                 for block in blocks:
                     _emit("kick", variant, work, dt, block, (step,))  # type: ignore
+            for block in blocks:
+                _emit("write", variant, work, dt, block, (block, max(sample - 1, 0)))  # type: ignore
         return last
 
     # numba names its cache files after the function, and notices changes to this file only. One

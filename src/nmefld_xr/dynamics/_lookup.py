@@ -16,7 +16,7 @@ def _concatenate(pieces: Sequence[Value]) -> Value:
     return pieces[0]
 
 
-def _transpose(vectors: Sequence[Value]) -> list[Value]:
+def transpose(vectors: Sequence[Value]) -> list[Value]:
     """Transpose each square tile, of which the vectors hold several side by side."""
 
     def within_fours(a: Value, b: Value, pattern: tuple[int, ...]) -> Value:
@@ -67,5 +67,5 @@ def interpolate(
         for lanes, factors in zip(groups, spread, strict=True):
             rows = [_concatenate([row[lane].by(tile)[index] for lane in lanes]) for row in corners]
             blended.append(dot(factors, rows))
-        for column, vector in enumerate(_transpose(blended)):
+        for column, vector in enumerate(transpose(blended)):
             out[index * tile + column] = vector

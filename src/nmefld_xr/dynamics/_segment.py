@@ -14,7 +14,7 @@ from nmefld_xr.dynamics._simd import LANES
 from nmefld_xr.dynamics._state import State, by_trajectory
 from nmefld_xr.dynamics._streams import Streams
 from nmefld_xr.dynamics._table import Table
-from nmefld_xr.dynamics._work import AXES, Variant, Work, aligned
+from nmefld_xr.dynamics._work import AXES, SIZES, STATUS, Variant, Work, aligned
 from nmefld_xr.schema import Array, FloatArray
 
 SAMPLED = ("position", "momentum", "stochastic_force")
@@ -78,7 +78,7 @@ class Segment:
         variant, sizes = self.variant(table), table.sizes()
         phase, words, auxiliary = state.in_blocks()
         blocks, modes, real = len(phase), variant.modes, variant.real
-        variables = 2 + self.record_force
+        sizes |= {"trajectories": blocks * LANES, "samples": -(-len(self.samples) // LANES) * LANES}
         return Work(
             phase=phase,
             auxiliary=auxiliary,
@@ -91,9 +91,10 @@ class Segment:
             gaussians=aligned((sizes["draws"] + 1, LANES), real),
             # A table that has travelled to another worker has lost its alignment.
             table=aligned(rows.shape, real, rows) if rows.ctypes.data % 64 else rows,
-            sizes=np.array(list(sizes.values()), dtype=np.int64),
+            sizes=np.array([sizes[name] for name in SIZES], dtype=np.int64),
             axes=self._axes(table),
-            samples=aligned((blocks, len(self.samples), variables, modes, LANES), real, np.nan),
+            latest=aligned((blocks, variant.sampled, LANES, modes, LANES), real),
+            samples=aligned((variant.sampled, blocks * LANES, sizes["samples"], modes), real, None),
         )
 
     def advance(self, table: Table, work: Work, cache: WorkingSet | None = None) -> None:
@@ -120,11 +121,12 @@ class Segment:
             assert isinstance(table, GridTable)
             work = self.work(table, state, table.rows)
             self.advance(table, work)
-        result = {
-            name: by_trajectory(work.samples[:, :, index], size)
-            for index, name in enumerate(SAMPLED[: 2 + self.record_force])
-        }
+        final = State(*(by_trajectory(a, size) for a in (work.phase, work.words, work.auxiliary)))
+        samples = work.samples[:, :size, : len(self.samples)]
+        times = np.arange(self.samples.start, self.samples.stop) * self.stride * table.method.dt
+        for index in np.flatnonzero(final.words[:, STATUS]):
+            samples[:, index, np.searchsorted(times, final.phase[index, -1]) :] = np.nan
+        result = dict(zip(SAMPLED, map(np.ascontiguousarray, samples), strict=False))
         if isinstance(table, NodeTable):
             result |= table.observe(result["position"], result["momentum"], launch.rest)
-        final = State(*(by_trajectory(a, size) for a in (work.phase, work.words, work.auxiliary)))
         return result | {"checkpoint": final.checkpoint(self.checkpoint_words)[:, None]}

@@ -54,5 +54,5 @@ class State:
 
 
 def by_trajectory(blocks: Array, trajectories: int) -> Array:
-    """Turn (block, ..., lane) into (trajectory, ...)."""
-    return np.moveaxis(blocks, -1, 1).reshape(-1, *blocks.shape[1:-1])[:trajectories]
+    """Turn (block, row, lane) into (trajectory, row)."""
+    return np.swapaxes(blocks, 1, 2).reshape(-1, blocks.shape[1])[:trajectories]

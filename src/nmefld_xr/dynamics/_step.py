@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 from nmefld_xr.dynamics._gaussians import fill_gaussians
-from nmefld_xr.dynamics._lookup import corner_weights, interpolate
+from nmefld_xr.dynamics._lookup import corner_weights, interpolate, transpose
 from nmefld_xr.dynamics._scheme import Frame
 from nmefld_xr.dynamics._simd import DOUBLE, INDEX, LANES, WORD, Code, Memory, Value, dot
 from nmefld_xr.dynamics._work import AXES, COEFFICIENTS, SIZES, STATUS, STOP_MODE, Variant
@@ -43,16 +43,16 @@ class Step:
     def _inside(self, mode: int, x: Value) -> Value:
         return (x >= self._axis("low", mode)) & (x <= self._axis("high", mode))
 
-    def _check(self, position: Sequence[Value], step: Value) -> None:
-        """End the trajectories whose `position` is out of bounds."""
+    def _check(self, position: Sequence[Value], step: Value, ahead: float) -> None:
+        """End the trajectories whose `position`, `ahead` steps from now, is out of bounds."""
         inside = self._inside(0, position[0])
         for mode in self.modes[1:]:
             inside = inside & self._inside(mode, position[mode])
         ending = self._running() & ~inside
         with self.code.when(ending.any(), likely=False):
-            self._end(ending, position, step)
+            self._end(ending, position, step, ahead)
 
-    def _end(self, ending: Value, position: Sequence[Value], step: Value) -> None:
+    def _end(self, ending: Value, position: Sequence[Value], step: Value, ahead: float) -> None:
         """Move the state to the crossing. Between two midpoints, the path is a straight line."""
         delay = self.code.constant(float("inf"), DOUBLE)
         status, which = self.words[STATUS], self.words[STOP_MODE]
@@ -68,7 +68,7 @@ class Step:
             jump = self._half_drift(mode, self.p[mode]).call("fabs")
             sound = sound & (jump < self._axis("reach", mode))
         sound = sound & (status > int(Status.COMPLETED))
-        delay = sound.select(delay, 0)
+        delay = sound.select(delay, self.dt * ahead)
         for mode in self.modes:
             x, p = self.x[mode], self.p[mode]
             crossing = x + p * self._axis("inverse_mass", mode) * delay
@@ -85,7 +85,7 @@ class Step:
         It moves no running trajectory, so it can be repeated once a missing cell is there.
         """
         middle = [self.x[mode] + self._half_drift(mode, self.p[mode]) for mode in self.modes]
-        self._check(middle, step)
+        self._check(middle, step, 0.5)
         row = self.code.constant(0, WORD)
         for mode in self.modes:
             cells = self._axis("cells", mode)
@@ -166,10 +166,26 @@ class Step:
             self.p[mode] = running.select(middle + impulse.to(DOUBLE), p)
         friction.drive(memory, mean)
 
-    def record(self, step: Value, sample: Value) -> None:
-        """Write the running trajectories' state. The others keep their NaN."""
-        self._check([self.x[mode] for mode in self.modes], step)
-        sources = [self.x, self.p, self.noise][: 2 + self.variant.record_force]
-        out = self.arrays["samples"] + sample * (len(sources) * self.variant.modes)
-        for index, (source, mode) in enumerate(product(sources, self.modes)):
-            out[index] = self._running().select(source[mode].to(self.real), out[index])
+    def record(self, step: Value, block: Value, sample: Value) -> None:
+        """Take a sample of the running trajectories. Those of the others are left undefined."""
+        self._check([self.x[mode] for mode in self.modes], step, 0.0)
+        place = sample & (LANES - 1)
+        for variable, source in enumerate([self.x, self.p, self.noise][: self.variant.sampled]):
+            out = self.arrays["latest"] + (place + variable * LANES) * self.variant.modes
+            for mode in self.modes:
+                out[mode] = self._running().select(source[mode].to(self.real), out[mode])
+        with self.code.when(place.equals(LANES - 1), likely=False):
+            self.write(block, sample)
+
+    def write(self, block: Value, sample: Value) -> None:
+        """Move the 16 latest samples, of which `sample` is one, to their trajectories' rows."""
+        modes, pitch = self.variant.modes, self._size("samples") * self.variant.modes
+        with self.code.loop(self.variant.sampled) as variable, self.code.loop(2 * modes) as tile:
+            latest = self.arrays["latest"] + (variable * (LANES * modes) + tile * 8)
+            row = variable * self._size("trajectories") + block * LANES
+            out = self.arrays["samples"].by(1) + (row * pitch + (sample & -LANES) * modes)
+            for first, pair in enumerate(transpose([latest[index] for index in range(8)])):
+                for half in (0, 8):
+                    (out + pitch * (first + half)).by(8)[tile] = pair.shuffle(
+                        pair, range(half, half + 8)
+                    )

@@ -1,7 +1,7 @@
 """The coefficients of one step, laid out as rows that the integrator interpolates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,7 +10,7 @@ import numpy as np
 from nmefld_xr.dynamics._friction import FRICTION_SCHEMES
 from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._scheme import Arrays, as_reals
-from nmefld_xr.dynamics._work import COEFFICIENTS, SIZES, Variant
+from nmefld_xr.dynamics._work import COEFFICIENTS, Variant
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
@@ -178,14 +178,13 @@ class Table(ABC):
             record_force=record_force,
         )
 
-    def sizes(self) -> Mapping[str, int]:
-        """The entries of `Work.sizes`, in their order."""
+    def sizes(self) -> dict[str, int]:
+        """The entries of `Work.sizes` that do not depend on the run."""
         modes, method = len(self.mass), self.method
-        sizes = {name: self.columns.first.get(name, 0) for name in COEFFICIENTS} | {
+        return {name: self.columns.first.get(name, 0) for name in COEFFICIENTS} | {
             "friction_count": self.friction_count,
             "friction_size": FRICTION_SCHEMES[method.friction]().size(self.friction_count, modes),
             "noise_count": self.noise_count,
             "draws": NOISE_SCHEMES[method.noise].draws(self.noise_count, modes),
             "tiles": self.columns.pitch // 8,
         }
-        return {name: sizes[name] for name in SIZES}

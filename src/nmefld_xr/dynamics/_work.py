@@ -21,7 +21,16 @@ COEFFICIENTS = (
 )
 
 #: The entries of `Work.sizes`. A coefficient's entry is its first column.
-SIZES = (*COEFFICIENTS, "friction_count", "friction_size", "noise_count", "draws", "tiles")
+SIZES = (
+    *COEFFICIENTS,
+    "friction_count",
+    "friction_size",
+    "noise_count",
+    "draws",
+    "tiles",
+    "trajectories",
+    "samples",
+)
 
 #: The rows of `Work.axes`. Positions from `low` to `high` are allowed, and the statuses say what
 #: passing those means. A half step longer than `reach` can only be a numerical blow-up.
@@ -61,6 +70,11 @@ class Variant(NamedTuple):
         return np.float64 if self.double else np.float32
 
     @property
+    def sampled(self) -> int:
+        """The number of variables that are sampled."""
+        return 2 + self.record_force
+
+    @property
     def friction_scheme(self) -> NoMemory:
         return StateSpace(self.states) if self.states else FRICTION_SCHEMES[self.friction]()
 
@@ -90,7 +104,10 @@ class Work(NamedTuple):
     table: Array
     sizes: Array
     axes: Array
-    #: (block, sample, variable, mode, lane): position, momentum and perhaps the stochastic force.
+    #: (block, variable, sample, mode, lane): the latest 16 samples of the position, the momentum
+    #: and perhaps the stochastic force.
+    latest: Array
+    #: (variable, trajectory, sample, mode), with both of the middle axes padded to multiples of 16.
     samples: Array
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import single_threaded
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.electronic import _negf
 from nmefld_xr.electronic._extent import Well
 from nmefld_xr.electronic._levels import Levels, Resolution

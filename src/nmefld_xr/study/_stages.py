@@ -84,7 +84,8 @@ class Stages:
             dim: default[dim].values for dim in (*self.model.modes, "omega", "t")
         } | dict(grids)
         axes["x"] = {mode: axes.pop(mode) for mode in self.model.modes}
-        forces = nx.electronic_forces(self.model, **self._options | axes)
+        options: dict[str, Any] = self._options | axes
+        forces = nx.electronic_forces(self.model, **options)
         # The scales must not change with the grid, since stored sweep points have them too.
         return forces.assign({name: default[name].variable for name in SCALES})
 

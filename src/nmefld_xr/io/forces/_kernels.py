@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import Point, map_points, single_threaded
+from nmefld_xr._blocks import Point, map_points
+from nmefld_xr._threads import single_threaded
 from nmefld_xr.embedding._interpolate import semidefinite
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.io.forces._fourier import dual_grid, fourier

@@ -1,0 +1,47 @@
+"""Hold BLAS to one thread: dask supplies the threads, and bits must not depend on their number."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    """NumPy's BLAS and SciPy's, which is loaded now because later it would escape the limit."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
+
+
+def _in_a_passing_thread(action: Callable[[], Any]) -> Any:
+    """threadpoolctl ignores all other threads for as long as the one that set a limit lives."""
+    with ThreadPoolExecutor(1) as executor:
+        return executor.submit(action).result()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """A pool that the process shares is limited from the first entry to the last exit."""
+    global _users, _limit
+    with _lock:
+        pools = _pools()
+        if _users == 0:
+            _limit = _in_a_passing_thread(lambda: pools.limit(limits=1))
+        _users += 1
+    try:
+        with pools.limit(limits=1):  # for the libraries whose limit belongs to each thread
+            yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _in_a_passing_thread(_limit.restore_original_limits)
