@@ -5,7 +5,6 @@ Name some of the topics as arguments to run and rewrite only those. Run nothing 
 
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -53,10 +52,8 @@ def main(topics):
     for topic in topics or TOPICS:
         text = table(measured(*TOPICS[topic]))
         print(f"\n{topic}\n{text}", flush=True)
-        before, _, after = re.split(
-            rf"(?<=<!-- {topic} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"), flags=re.S
-        )
-        PAGE.write_text(f"{before}{text}\n{after}", "utf-8")
+        before, marker, rest = PAGE.read_text("utf-8").partition(f"<!-- {topic} -->\n")
+        PAGE.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
 
 
 if __name__ == "__main__":

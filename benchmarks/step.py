@@ -17,12 +17,13 @@ STEPS = 200_000
 def _inside(embedding):
     """The table, the kernel's variant, and its own nanoseconds a step."""
     run = propagation(embedding, STEPS // 2)
-    run()
-    with kernel_calls() as calls:
-        run()
+    seconds = []
+    for _ in range(4):
+        with kernel_calls() as calls:
+            run()
+        seconds.append(sum(call[-1] for call in calls))
     segment, table, *_ = calls[0]
-    seconds = sum(call[-1] for call in calls)
-    return table, segment.variant(table), 1e9 * seconds / (STEPS // 2 * TRAJECTORIES)
+    return table, segment.variant(table), 1e9 * min(seconds) / (STEPS // 2 * TRAJECTORIES)
 
 
 def _best_jax(table, steps):

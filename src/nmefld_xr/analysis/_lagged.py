@@ -76,7 +76,8 @@ def lagged_moments(transform: Transform, sums: LaggedSums) -> Moments:
     ⟨(y(t + τ) − μ)(y(t) − μ)⟩ = ⟨y(t + τ) y(t)⟩ − μ ⟨y(t + τ) + y(t)⟩ + μ², and the ensemble's mean
     μ is known only at the end. So the two averages and the trajectory's own mean are kept apart.
     """
-    whole, pairs = np.isfinite(sums.total).all(axis=0), sums.length - np.arange(sums.lags)
+    whole = np.asarray(np.isfinite(sums.total).all(axis=0))
+    pairs = sums.length - np.arange(sums.lags)
     parts = []
     for rows in pieces(len(whole), sums.lags // 8 + 1):
         with np.errstate(invalid="ignore", over="ignore"):

@@ -235,7 +235,7 @@ class Stream:
                     f"{span:g} that the samples span, not {max_lag!r}."
                 )
             steps = int(time / interval + 1e-6)
-        return interval * np.arange(steps + 1)
+        return np.arange(steps + 1, dtype=float) * interval
 
     def components(self, quantity: str) -> tuple[str, ...]:
         """The dimension over modes, leads or sites that `quantity` has, if it has one."""

@@ -34,7 +34,8 @@ def _over_trajectories(block: Block) -> _Span:
         values = np.stack(block.observe(_NAMES, times=times))
         parts.append(Moments.of(values, np.isfinite(values[0]).all(axis=0), axis=-2))
     fields = zip(*((part.count, part.centre, part.scatter) for part in parts), strict=True)
-    return _Span(block.first, Moments(*(np.concatenate(field, axis=-1) for field in fields)))
+    count, centre, scatter = (np.concatenate(field, axis=-1) for field in fields)
+    return _Span(block.first, Moments(count, centre, scatter))
 
 
 def _report(census: Census) -> dict[str, Any]:

@@ -118,4 +118,4 @@ class Well:
             error = 7.5 * abs(np.diff(potential(line[: len(nodes)])) / width - simpson)
             typical = abs(at_middle) + self.frequency.max() / self.length(mode)
             nodes = np.union1d(nodes, middle[error > tolerance * typical])
-        return nodes
+        return np.asarray(nodes, dtype=float)
