@@ -79,6 +79,7 @@ def measure():
     return [
         _preparation(poles),
         _storing("paper's scheme", poles),
+        _storing("path memory", nx.path_memory(junction()).compute()),
         _storing("Markovian", nx.markovian(forces).compute()),
         *_imports(),
         _compilations(),

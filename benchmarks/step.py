@@ -28,9 +28,9 @@ def _inside(embedding):
 
 def _best_jax(table, steps):
     """The fastest of JAX's generators and of several ways to batch their draws."""
-    forms = product(("threefry2x32", "rbg"), (1, 10, 100))
-    runs = [with_jax(table, TRAJECTORIES, steps, *form) for form in forms]
-    return runs[int(np.argmin(fastest(*runs, repeats=1)))]
+    forms = list(product(("threefry2x32", "rbg"), (1, 10, 100)))
+    trials = [with_jax(table, TRAJECTORIES, steps // 2, *form) for form in forms]
+    return with_jax(table, TRAJECTORIES, steps, *forms[np.argmin(fastest(*trials, repeats=2))])
 
 
 def _check_same_physics(embedding, steps, *peers):
@@ -82,23 +82,25 @@ def measure():
     insides = [_inside(embedding) for embedding in (poles, path, white)]
     assert (insides[0][0].friction_count, insides[0][0].noise_count) == (6, 20)
     jax, numpy = _best_jax(insides[0][0], 2000), with_numpy(insides[0][0], TRAJECTORIES, 2000)
-    white_jax = _best_jax(insides[2][0], 20_000)
+    white_jax = _best_jax(insides[2][0], 40_000)
     _check_same_physics(poles, 2000, jax, numpy)
-    _check_same_physics(white, 20_000, white_jax)
+    _check_same_physics(white, 40_000, white_jax)
 
-    runs = [propagation(embedding, STEPS) for embedding in (poles, path, white)]
-    steps = np.array([STEPS] * 3 + [2000, 2000, 20_000])
-    costs = 1e9 * np.array(fastest(*runs, jax, numpy, white_jax, repeats=3)) / steps / TRAJECTORIES
+    steps = [STEPS, STEPS, STEPS, 5 * STEPS, 2000, 2000, 40_000]
+    runs = list(map(propagation, (poles, path, white, white), steps))
+    runs += [jax, numpy, white_jax]
+    costs = 1e9 * np.array(fastest(*runs, repeats=3)) / steps / TRAJECTORIES
     names, rows = list(embeddings), []
-    for ours, peer, name, target in (
-        (0, 3, "JAX", 6),
-        (0, 4, "NumPy", 8),
-        (1, 3, "JAX on the paper's scheme", 12),
-        (2, 5, "JAX", 4),
+    for ours, peer, what, target in (
+        (0, 4, f"{names[0]}, against JAX", 6),
+        (0, 5, f"{names[0]}, against NumPy", 8),
+        (1, 4, f"{names[1]}, against JAX on the paper's scheme", 12),
+        (2, 6, "Markovian, against JAX", 4),
+        (3, 6, "Markovian, against JAX, in a run of 10⁶ steps", 4),
     ):
         ratio = costs[peer] / costs[ours]
         measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"
-        rows.append((f"{names[ours]}, against {name}", measured, f"≥ {target}×", ratio >= target))
+        rows.append((what, measured, f"≥ {target}×", ratio >= target))
     rate = _peak_rate()
     for name, (table, variant, cost) in zip(names, insides, strict=True):
         floor = _operations(table, variant) / rate
