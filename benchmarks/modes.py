@@ -44,7 +44,7 @@ def measure():
         steps = 5 * STEPS if name == "Markovian" else STEPS  # so that tables are a small part
         runs = [propagation(embedding.compute(), steps) for embedding in embeddings]
         assert all((run().status == 0).all() for run in runs)
-        one, two, three = 1e9 * np.array(fastest(*runs, repeats=2)) / steps / TRAJECTORIES
+        one, two, three = 1e9 * np.array(fastest(*runs, repeats=3)) / steps / TRAJECTORIES
         measured = f"{two / one:.1f}× ({two:.1f} ns against {one:.1f} ns)"
         rows.append((f"{name}: two modes against one", measured, "≤ 5×", two <= 5 * one))
         rows.append(

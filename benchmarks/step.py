@@ -6,7 +6,7 @@ from itertools import product
 import numba
 import numpy as np
 from _peers import with_jax, with_numpy
-from _timing import TRAJECTORIES, fastest, junction, kernel_calls, one_core, propagation, show
+from _timing import DT, TRAJECTORIES, fastest, junction, kernel_calls, one_core, propagation, show
 
 import nmefld_xr as nx
 from nmefld_xr.dynamics._kernel import kernel
@@ -86,17 +86,17 @@ def measure():
     _check_same_physics(poles, 2000, jax, numpy)
     _check_same_physics(white, 40_000, white_jax)
 
-    steps = [STEPS, STEPS, STEPS, 5 * STEPS, 2000, 2000, 40_000]
-    runs = list(map(propagation, (poles, path, white, white), steps))
-    runs += [jax, numpy, white_jax]
-    costs = 1e9 * np.array(fastest(*runs, repeats=3)) / steps / TRAJECTORIES
+    steps = [STEPS, STEPS, STEPS, STEPS, 2000, 2000, 40_000]
+    runs = [propagation(embedding, STEPS) for embedding in (poles, path, white)]
+    runs += [propagation(white, STEPS, interval=STEPS * DT), jax, numpy, white_jax]
+    costs = 1e9 * np.array(fastest(*runs, repeats=5)) / steps / TRAJECTORIES
     names, rows = list(embeddings), []
     for ours, peer, what, target in (
         (0, 4, f"{names[0]}, against JAX", 6),
         (0, 5, f"{names[0]}, against NumPy", 8),
         (1, 4, f"{names[1]}, against JAX on the paper's scheme", 12),
         (2, 6, "Markovian, against JAX", 4),
-        (3, 6, "Markovian, against JAX, in a run of 10⁶ steps", 4),
+        (3, 6, "Markovian, against JAX, when neither stores samples", 4),
     ):
         ratio = costs[peer] / costs[ours]
         measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"

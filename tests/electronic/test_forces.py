@@ -217,7 +217,7 @@ def test_bad_models():
     with pytest.raises(nx.InputError, match="must map the modes"):
         nx.electronic_forces(nx.no_au111(), x=[1, 2])
     model = nx.Model(hamiltonian=lambda x: np.sqrt(5 - x), leads=METAL, potential=nx.harmonic(0.03))
-    with pytest.raises(nx.InputError, match="hamiltonian is NaN or infinite at x = 6"):
+    with pytest.raises(nx.InputError, match=r"hamiltonian is NaN or infinite at x = 5\.5"):
         nx.electronic_forces(model)
     assert nx.electronic_forces(model, x=[-2, -1, 0, 1, 2]).population.notnull().all()
 

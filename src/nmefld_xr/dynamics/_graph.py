@@ -11,6 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 
 from nmefld_xr._blocks import box, unpack
 from nmefld_xr._threads import single_threaded
@@ -44,6 +45,34 @@ def _ends(modes: int, duration: float, checkpoint: Array) -> Array:
     return box(dict(zip(_ENDS, values, strict=True)), checkpoint.ndim - 2)
 
 
+class _Layers:
+    """Holds a chain's layers once. Each of its arrays would otherwise list all that precede it."""
+
+    def __init__(self) -> None:
+        self._layers: dict[str, Any] = {}
+        self._dependencies: dict[str, set[str]] = {}
+
+    def detach(self, variable: xr.Variable) -> xr.Variable:
+        """The variable with only its last layer, to build on but not to compute."""
+        graph, name = variable.data.dask, variable.data.name
+        for each in graph.layers.keys() - self._layers.keys():
+            self._layers[each] = graph.layers[each]
+            self._dependencies[each] = graph.dependencies[each]
+        return _with_graph(variable, HighLevelGraph({name: graph.layers[name]}, {name: set()}))
+
+    def attach(self, variable: xr.Variable) -> xr.Variable:
+        """The variable with every layer that it depends on."""
+        name = self.detach(variable).data.name
+        whole = HighLevelGraph(self._layers, self._dependencies)
+        return _with_graph(variable, whole.cull_layers([name]))
+
+
+def _with_graph(variable: xr.Variable, graph: HighLevelGraph) -> xr.Variable:
+    data = variable.data
+    array = da.Array(graph, data.name, data.chunks, meta=data)
+    return xr.Variable(variable.dims, array, variable.attrs)
+
+
 def ensemble_variables(
     tables: tuple[da.Array, Sequence[str]],
     launches: da.Array,
@@ -59,6 +88,7 @@ def ensemble_variables(
     before: da.Array = da.arange(sum(chunks["trajectory"]), chunks=(chunks["trajectory"],))
     dims: tuple[str, ...] = ("trajectory",)
     pieces: dict[str, list[xr.Variable]] = {name: [] for name in (*sampled, "checkpoint")}
+    layers = _Layers()
     for segment in segments:
         # Unlike `map_blocks`, this does not concatenate. That keeps dask from fusing it with the
         # tables, which would repeat the decomposition for every chunk of trajectories.
@@ -75,7 +105,8 @@ def ensemble_variables(
         )
         sizes = {**chunks, "t": (len(segment.samples),), "segment": (1,)}
         for name, piece in pieces.items():
-            piece.append(unpack(results, name, layout, sizes, ["trajectory"], sampled.get(name)))
+            part = unpack(results, name, layout, sizes, ["trajectory"], sampled.get(name))
+            piece.append(layers.detach(part))
         before, dims = pieces["checkpoint"][-1].data, (*outer, "segment", "word")
 
     ends = da.map_blocks(
@@ -90,4 +121,5 @@ def ensemble_variables(
         name: xr.Variable.concat(piece, "t" if name in sampled else "segment")
         for name, piece in pieces.items()
     }
-    return variables | {name: unpack(ends, name, layout, chunks, ["trajectory"]) for name in _ENDS}
+    variables |= {name: unpack(ends, name, layout, chunks, ["trajectory"]) for name in _ENDS}
+    return {name: layers.attach(variable) for name, variable in variables.items()}

@@ -86,10 +86,11 @@ def _refine(
 
 def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bool) -> Motion:
     """The motion along one mode, from rough Green's functions that ignore any interaction."""
-    count = min(len(nodes), max(21, len(nodes) // 4))
-    nodes = nodes[np.linspace(0, len(nodes) - 1, count).round().astype(int)]
+    spread = np.linspace(0, len(nodes) - 1, max(21, len(nodes) // 4)).round().astype(int)
+    nodes = nodes[np.union1d(spread, abs(nodes - well.centre[mode]).argmin())]
     line, frequency = along(well.centre, mode, nodes), well.frequency[mode]
-    force, friction, noise = -system.potential.gradient(line)[:, mode], *np.zeros((2, count))
+    force = -system.potential.gradient(line)[:, mode]
+    friction, noise = np.zeros((2, len(nodes)))
     try:
         rough = _negf.spectra(system, line, np.array([frequency]), tolerance=1e-4)
     except InputError:

@@ -4,10 +4,14 @@ import contextlib
 import logging
 import tempfile
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import dask
 
 from nmefld_xr.errors import InputError, check_count
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: Seconds to wait for a scheduler to answer.
 _PATIENCE = 4
@@ -18,6 +22,12 @@ _UNWATCHED = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
 }
+
+
+def _silence(client: "Client") -> None:
+    """A worker that is closed during a heartbeat would print a traceback after a good run."""
+    with contextlib.suppress(OSError):
+        client.run(logging.disable, on_error="ignore")
 
 
 @contextlib.contextmanager
@@ -45,7 +55,8 @@ def cluster(
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="nmefld-")),
                 silence_logs=logging.ERROR,
             )
-            stack.enter_context(Client(stack.enter_context(local)))
+            client = stack.enter_context(Client(stack.enter_context(local)))
+            stack.callback(_silence, client)
         else:
             try:
                 client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))
