@@ -9,8 +9,8 @@ pytestmark = pytest.mark.long
 
 
 def excitation(embedding, **settings):
-    result = nx.steady_state(nx.propagate(embedding, 1024, duration=1.5e6, **settings)).compute()
-    assert result.n_running == 1024
+    result = nx.steady_state(nx.propagate(embedding, 2048, duration=1.5e6, **settings)).compute()
+    assert result.n_running == 2048
     return float(result.excitation), float(result.excitation_error)
 
 

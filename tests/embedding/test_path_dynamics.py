@@ -51,7 +51,7 @@ def sweep():
 
 def reference_rows():
     marginal = pytest.mark.xfail(
-        reason="5% above the reference, whose bare orbits put it 3.3% below the quantum result"
+        reason="4.2% to 5% above a reference that is 3.3% low, so within an error bar of the bound"
     )
     return [
         pytest.param(delta, phi, marks=[marginal] if delta < 0 and phi >= 0.4 else [])
