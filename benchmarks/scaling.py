@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nmefld_xr as nx
@@ -70,29 +69,16 @@ def _growth(gigabytes):
     return rows
 
 
-def _bare_kernel(poles):
-    start = time.perf_counter()
-    nx.propagate(poles, 256, duration=4e6, interval=4e4).position.compute(scheduler="sync")
-    return time.perf_counter() - start
-
-
 def _workers(gigabytes):
-    """The gain from a second worker, and what the machine gives two runs that share nothing."""
     poles, samples = nx.decompose(_forces()).compute(), max(4096, round(gigabytes * 1024))
-    whole, bare = {1: [], 2: []}, {1: [], 2: []}
+    seconds = {1: [], 2: []}
     for workers in (1, 2, 1, 2):
         with cluster(workers, None, print):
             _write_and_reduce(poles, _TRAJECTORIES, 4096)  # each worker loads its kernel
-            whole[workers].append(_write_and_reduce(poles, 4 * _TRAJECTORIES, samples))
-        with ThreadPoolExecutor(workers) as threads:
-            bare[workers].append(max(threads.map(_bare_kernel, [poles] * workers)))
-    one, two = map(min, whole.values())
+            seconds[workers].append(_write_and_reduce(poles, 4 * _TRAJECTORIES, samples))
+    one, two = map(min, seconds.values())
     measured = f"{one / two:.2f}× ({two:.1f} s against {one:.1f} s)"
-    limit = f"{2 * min(bare[1]) / min(bare[2]):.2f}×"
-    return [
-        ("Two workers against one, writing and reducing", measured, "≥ 1.8×", one >= 1.8 * two),
-        ("The same for independent runs of the bare kernel", limit, "reported", True),
-    ]
+    return "Two workers against one, writing and reducing", measured, "≥ 1.8×", one >= 1.8 * two
 
 
 def _graph():
@@ -110,7 +96,7 @@ def _graph():
 
 
 def measure(gigabytes=8.0):
-    return [*_growth(gigabytes), *_workers(gigabytes), _graph()]
+    return [*_growth(gigabytes), _workers(gigabytes), _graph()]
 
 
 if __name__ == "__main__":

@@ -86,9 +86,9 @@ def measure():
     _check_same_physics(poles, 2000, jax, numpy)
     _check_same_physics(white, 40_000, white_jax)
 
-    steps = [STEPS, STEPS, STEPS, STEPS, 2000, 2000, 40_000]
+    steps = [STEPS, STEPS, STEPS, 5 * STEPS, 2000, 2000, 40_000]
     runs = [propagation(embedding, STEPS) for embedding in (poles, path, white)]
-    runs += [propagation(white, STEPS, interval=STEPS * DT), jax, numpy, white_jax]
+    runs += [propagation(white, steps[3], interval=steps[3] * DT), jax, numpy, white_jax]
     costs = 1e9 * np.array(fastest(*runs, repeats=5)) / steps / TRAJECTORIES
     names, rows = list(embeddings), []
     for ours, peer, what, target in (
@@ -96,7 +96,7 @@ def measure():
         (0, 5, f"{names[0]}, against NumPy", 8),
         (1, 4, f"{names[1]}, against JAX on the paper's scheme", 12),
         (2, 6, "Markovian, against JAX", 4),
-        (3, 6, "Markovian, against JAX, when neither stores samples", 4),
+        (3, 6, "Markovian, against JAX, over 10⁶ steps and with no samples either", 4),
     ):
         ratio = costs[peer] / costs[ours]
         measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"

@@ -1,6 +1,7 @@
 """Scattering and current-induced dissociation in the Erpenbeck-Thoss model.
 
 Run it with `python erpenbeck_thoss.py`. It prints two tables and writes erpenbeck_thoss.png.
+The error bars are statistical. With memory, a dissociation rate also depends on the fit.
 """
 
 import matplotlib.pyplot as plt
