@@ -52,7 +52,8 @@ class _Signature:
             array = np.array(np.squeeze(block, swept), order="C", copy=None)
             if name in VARIABLES and len(layout.modes) == 1:
                 axes = VARIABLES[name].axes(layout.modes)
-                array = np.expand_dims(array, [i for i, a in enumerate(axes) if a in MODE_DIMS])
+                hidden = tuple(i for i, axis in enumerate(axes) if axis in MODE_DIMS)
+                array = np.expand_dims(array, hidden)
             arrays[name] = array
         parameters = {name: arrays.pop(name).item() for name in layout.parameters}
         grid = tuple(arrays.pop(mode) for mode in layout.modes if mode in arrays)

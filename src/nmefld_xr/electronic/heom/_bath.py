@@ -52,8 +52,9 @@ def _fit(poles: int, window: float, tail: float, band: float) -> tuple[FloatArra
     guesses = np.log(ends * np.sinh(growth * matsubara) / growth).reshape(-1, poles)
     start = min(guesses, key=lambda guess: np.linalg.norm(project(guess)[0]))
     limits = (0.0, guesses.max() + 1)
+    # The valley is flat, so a fit that stopped early would depend on the platform's rounding.
     fit = least_squares(
-        lambda z: project(z)[0], start, bounds=limits, ftol=1e-3, gtol=None, max_nfev=30
+        lambda z: project(z)[0], start, bounds=limits, ftol=1e-6, gtol=None, max_nfev=200
     )
     log_xi = np.sort(fit.x)
     # A pole that met the band's own pole would give two huge weights that cancel.

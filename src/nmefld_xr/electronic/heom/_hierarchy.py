@@ -152,7 +152,7 @@ def build(fock: Fock, poles: int, tier: int) -> Hierarchy:
         owner = np.repeat(np.arange(len(here.members)), here.sizes)
         ket, bra = np.concatenate(
             [
-                np.tile(pairs, (count, 1))
+                np.tile(pairs, (int(count), 1))
                 for pairs, count in zip(here.pairs, here.counts, strict=True)
             ]
         ).T
