@@ -11,7 +11,8 @@ from _timing import DT, TRAJECTORIES, fastest, junction, kernel_calls, one_core,
 import nmefld_xr as nx
 from nmefld_xr.dynamics._kernel import kernel
 
-STEPS = 200_000
+STEPS, LONG_STEPS = 200_000, 1_000_000
+PEER_STEPS, WHITE_PEER_STEPS = 2000, 40_000
 
 
 def _inside(embedding):
@@ -81,22 +82,36 @@ def measure():
     poles, path, white = (embedding.compute() for embedding in embeddings.values())
     insides = [_inside(embedding) for embedding in (poles, path, white)]
     assert (insides[0][0].friction_count, insides[0][0].noise_count) == (6, 20)
-    jax, numpy = _best_jax(insides[0][0], 2000), with_numpy(insides[0][0], TRAJECTORIES, 2000)
-    white_jax = _best_jax(insides[2][0], 40_000)
-    _check_same_physics(poles, 2000, jax, numpy)
-    _check_same_physics(white, 40_000, white_jax)
+    jax = _best_jax(insides[0][0], PEER_STEPS)
+    numpy = with_numpy(insides[0][0], TRAJECTORIES, PEER_STEPS)
+    white_jax = _best_jax(insides[2][0], WHITE_PEER_STEPS)
+    _check_same_physics(poles, PEER_STEPS, jax, numpy)
+    _check_same_physics(white, WHITE_PEER_STEPS, white_jax)
 
-    steps = [STEPS, STEPS, STEPS, 5 * STEPS, 2000, 2000, 40_000]
-    runs = [propagation(embedding, STEPS) for embedding in (poles, path, white)]
-    runs += [propagation(white, steps[3], interval=steps[3] * DT), jax, numpy, white_jax]
-    costs = 1e9 * np.array(fastest(*runs, repeats=5)) / steps / TRAJECTORIES
+    runs = {
+        "poles": (propagation(poles, STEPS), STEPS),
+        "path": (propagation(path, STEPS), STEPS),
+        "white": (propagation(white, STEPS), STEPS),
+        "unsampled": (propagation(white, LONG_STEPS, interval=LONG_STEPS * DT), LONG_STEPS),
+        "jax": (jax, PEER_STEPS),
+        "numpy": (numpy, PEER_STEPS),
+        "white jax": (white_jax, WHITE_PEER_STEPS),
+    }
+    calls, steps = zip(*runs.values(), strict=True)
+    nanoseconds = 1e9 * np.array(fastest(*calls)) / steps / TRAJECTORIES
+    costs = dict(zip(runs, nanoseconds, strict=True))
     names, rows = list(embeddings), []
     for ours, peer, what, target in (
-        (0, 4, f"{names[0]}, against JAX", 6),
-        (0, 5, f"{names[0]}, against NumPy", 8),
-        (1, 4, f"{names[1]}, against JAX on the paper's scheme", 12),
-        (2, 6, "Markovian, against JAX", 4),
-        (3, 6, "Markovian, against JAX, over 10⁶ steps and with no samples either", 4),
+        ("poles", "jax", f"{names[0]}, against JAX", 6),
+        ("poles", "numpy", f"{names[0]}, against NumPy", 8),
+        ("path", "jax", f"{names[1]}, against JAX on the paper's scheme", 12),
+        ("white", "white jax", "Markovian, against JAX", 4),
+        (
+            "unsampled",
+            "white jax",
+            "Markovian, against JAX, over 10⁶ steps and with no samples either",
+            4,
+        ),
     ):
         ratio = costs[peer] / costs[ours]
         measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"
