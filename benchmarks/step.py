@@ -9,7 +9,7 @@ from _peers import with_jax, with_numpy
 from _timing import DT, TRAJECTORIES, fastest, junction, kernel_calls, one_core, propagation, show
 
 import nmefld_xr as nx
-from nmefld_xr.dynamics._kernel import kernel
+from nmefld_xr.dynamics.kernel._kernel import kernel
 
 STEPS, LONG_STEPS = 200_000, 1_000_000
 PEER_STEPS, WHITE_PEER_STEPS = 2000, 40_000

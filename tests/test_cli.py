@@ -7,39 +7,13 @@ import pytest
 import xarray as xr
 from data import ROOT, reference
 from stores import fingerprint, walk
-from typer.testing import CliRunner
+from studies import STUDY, nmefld, run
 
 import nmefld_xr as nx
-from nmefld_xr.cli import app
-from nmefld_xr.io.store import _plan
-from nmefld_xr.io.store._store import Store
+from nmefld_xr.io.store.format._store import Store
+from nmefld_xr.io.store.resume import _plan
 from nmefld_xr.study import _choices
 from nmefld_xr.study._run import Run, load_study
-
-STUDY = """\
-[model]
-kind = "donor-acceptor"
-delta = 0.1
-phi = [0.0, 0.4]
-
-[dynamics]
-methods = ["markovian"]
-trajectories = 32
-duration = 2e4
-seed = 1
-chunks = {trajectory = 16, t = 64}
-"""
-
-
-def nmefld(*arguments, status=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.output
-
-
-def run(text, out, *options, status=0):
-    Path("study.toml").write_text(text)
-    return nmefld("run", "study.toml", "--out", out, "--no-figures", *options, status=status)
 
 
 @pytest.fixture(scope="module")

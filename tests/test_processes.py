@@ -13,6 +13,7 @@ from pathlib import Path
 
 import dask
 import pytest
+import studies
 import xarray as xr
 from psutil import Process
 from stores import fingerprint, walk
@@ -24,18 +25,7 @@ from nmefld_xr.study._cluster import cluster
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these tests send POSIX signals")
 
-STUDY = """\
-[model]
-kind = "donor-acceptor"
-delta = 0.1
-phi = [0.0, 0.4]
-[dynamics]
-methods = ["markovian"]
-trajectories = 32
-duration = 1e5
-seed = 1
-chunks = {trajectory = 16, t = 64}
-"""
+STUDY = studies.STUDY.replace("duration = 2e4", "duration = 1e5")
 
 
 @pytest.fixture(scope="module")

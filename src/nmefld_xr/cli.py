@@ -139,9 +139,9 @@ def run(
     sweep values or methods to extend the store. Any other change is refused.
     """
     with _plain_messages():
-        from nmefld_xr.study import _commands
+        from nmefld_xr import study as commands
 
-        _commands.run(study, out or f"{study.stem}.zarr", workers, scheduler, overwrite, figures)
+        commands.run(study, out or f"{study.stem}.zarr", workers, scheduler, overwrite, figures)
 
 
 @app.command()
@@ -157,12 +157,12 @@ def info(
     The exit status is 1 if a chunk is damaged, or is missing from a finished group.
     """
     with _plain_messages():
-        from nmefld_xr.study import _info
+        from nmefld_xr import study as commands
 
         if study:
-            typer.echo(_info.study_text(store), nl=False)
+            typer.echo(commands.study_text(store), nl=False)
         else:
-            _info.describe(store, verify)
+            commands.describe(store, verify)
 
 
 @app.command()
@@ -178,9 +178,9 @@ def plot(
 ) -> None:
     """Draw the figures of a store's finished groups."""
     with _plain_messages():
-        from nmefld_xr.study import _commands
+        from nmefld_xr import study as commands
 
-        _commands.plot(store, out, overwrite)
+        commands.plot(store, out, overwrite)
 
 
 @app.command()
@@ -203,9 +203,9 @@ def export(
 ) -> None:
     """Write a store's results as netCDF4 or CSV."""
     with _plain_messages():
-        from nmefld_xr.study import _commands
+        from nmefld_xr import study as commands
 
-        _commands.export(store, out, group, variable or [], overwrite)
+        commands.export(store, out, group, variable or [], overwrite)
 
 
 @app.command()
@@ -225,8 +225,8 @@ def paper(
     Langevin Dynamics Framework for Nonequilibrium Systems". This takes many minutes.
     """
     with _plain_messages():
-        from nmefld_xr._paper import reproduce
-        from nmefld_xr.study._cluster import cluster
+        from nmefld_xr.study import cluster
+        from nmefld_xr.study.paper import reproduce
 
         with cluster(workers, scheduler, typer.echo):
             written = reproduce(

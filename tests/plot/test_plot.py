@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from synthetic import oscillators
 
 import nmefld_xr as nx
-from nmefld_xr.plot._study import draw_study
+from nmefld_xr.plot.figures._study_figures import draw_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
 

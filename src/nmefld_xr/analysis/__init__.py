@@ -1,1 +1,6 @@
-"""Steady states, transients, correlations and the energy balance."""
+"""Statistics of ensembles.
+
+`reduce` streams the samples, and each other folder holds one family of results.
+"""
+
+__all__: list[str] = []

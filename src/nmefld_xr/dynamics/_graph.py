@@ -13,11 +13,10 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
-from nmefld_xr._blocks import box, unpack
-from nmefld_xr._threads import single_threaded
+from nmefld_xr.core import box, single_threaded, unpack
 from nmefld_xr.dynamics._segment import Segment
 from nmefld_xr.dynamics._state import State
-from nmefld_xr.dynamics._work import STATUS, STOP_MODE
+from nmefld_xr.dynamics.kernel import STATUS, STOP_MODE
 from nmefld_xr.schema import Array, Layout, Status
 
 _ENDS = ("status", "stop_mode", "final_time", "final_position", "final_momentum")

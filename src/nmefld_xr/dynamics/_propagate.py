@@ -8,26 +8,19 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import Point, point_objects
-from nmefld_xr.dynamics._beam import Beam
-from nmefld_xr.dynamics._bounds import Bounds
-from nmefld_xr.dynamics._directory import MOST_MODES
-from nmefld_xr.dynamics._friction import FRICTION_SCHEMES
+from nmefld_xr.core import Point, point_objects
 from nmefld_xr.dynamics._graph import ensemble_variables
-from nmefld_xr.dynamics._grid_table import grid_table
-from nmefld_xr.dynamics._initial import Launch
-from nmefld_xr.dynamics._node_table import node_table
-from nmefld_xr.dynamics._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics._segment import SAMPLED, Segment
-from nmefld_xr.dynamics._start import plan_start
 from nmefld_xr.dynamics._state import checkpoint_words
-from nmefld_xr.dynamics._table import Method, Table, schemes_of
 from nmefld_xr.dynamics._timing import plan_timing
+from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
+from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
+from nmefld_xr.dynamics.tables import Method, Table, grid_table, node_table, schemes_of
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
 
 if TYPE_CHECKING:
-    from nmefld_xr.embedding._on_the_fly import OnTheFly
+    from nmefld_xr.embedding.on_the_fly import OnTheFly
 
 _EXPECTED = "an embedding from decompose, markovian, path_memory or on_the_fly"
 _CHUNKS = {"trajectory": 256, "t": 2048}

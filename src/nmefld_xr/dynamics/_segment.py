@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmefld_xr.dynamics._bounds import Bounds
-from nmefld_xr.dynamics._grid_table import GridTable
-from nmefld_xr.dynamics._initial import Launch
-from nmefld_xr.dynamics._kernel import kernel
-from nmefld_xr.dynamics._node_table import NodeTable, WorkingSet
-from nmefld_xr.dynamics._scheme import Arrays
-from nmefld_xr.dynamics._simd import LANES
 from nmefld_xr.dynamics._state import State, by_trajectory
-from nmefld_xr.dynamics._streams import Streams
-from nmefld_xr.dynamics._table import Table
-from nmefld_xr.dynamics._work import AXES, SIZES, STATUS, Variant, Work, aligned
+from nmefld_xr.dynamics.kernel import (
+    AXES,
+    LANES,
+    SIZES,
+    STATUS,
+    Arrays,
+    Streams,
+    Variant,
+    Work,
+    aligned,
+    kernel,
+)
+from nmefld_xr.dynamics.start import Bounds, Launch
+from nmefld_xr.dynamics.tables import GridTable, NodeTable, Table, WorkingSet
 from nmefld_xr.schema import Array, FloatArray
 
 SAMPLED = ("position", "momentum", "stochastic_force")

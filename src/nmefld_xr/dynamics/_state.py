@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmefld_xr.dynamics._simd import LANES
-from nmefld_xr.dynamics._work import STATUS, STOP_MODE, aligned
+from nmefld_xr.dynamics.kernel import LANES, STATUS, STOP_MODE, aligned
 from nmefld_xr.schema import Array, Status
 
 _WORDS = STOP_MODE + 1

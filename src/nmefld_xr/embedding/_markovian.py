@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from nmefld_xr._blocks import Point, map_points
-from nmefld_xr.embedding._checks import noise_spectrum, spectral_inputs, spectrum
-from nmefld_xr.embedding._interpolate import semidefinite
+from nmefld_xr.core import Point, map_points, semidefinite
+from nmefld_xr.embedding.common import checked_noise, spectral_inputs, spectrum
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray, carried
 from nmefld_xr.units import to_internal
@@ -27,7 +26,7 @@ def _limit(frequency: float, point: Point) -> dict[str, Array]:
     omega = point["omega"]
     return {
         "markovian_friction": _at(frequency, omega, spectrum(point, "friction_spectrum")),
-        "markovian_noise": semidefinite(_at(frequency, omega, noise_spectrum(point))),
+        "markovian_noise": semidefinite(_at(frequency, omega, checked_noise(point))),
     }
 
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr._blocks import Point, map_points
-from nmefld_xr.embedding import _spectra
-from nmefld_xr.embedding._interpolate import Grid, parity_of, resample, semidefinite
+from nmefld_xr.core import Grid, Point, map_points, parity_of, resample, semidefinite
+from nmefld_xr.embedding import common
 from nmefld_xr.errors import InputError, suggestion
 from nmefld_xr.schema import FRICTION, NOISE, SCALES, Array, FloatArray, Layout, require
 from nmefld_xr.units import to_internal
@@ -36,11 +35,11 @@ def _evaluate(
     arrays = _between(point, grid, boundaries)
     if in_time:
         return {
-            "friction": _spectra.friction_kernel(arrays, points),
-            "correlation": _spectra.noise_correlation(arrays, points),
+            "friction": common.friction_kernel(arrays, points),
+            "correlation": common.noise_correlation(arrays, points),
         }
-    friction = _spectra.friction_spectrum(arrays, points)
-    noise = _spectra.noise_spectrum(arrays, points)
+    friction = common.friction_spectrum(arrays, points)
+    noise = common.noise_spectrum(arrays, points)
     return {
         "friction_spectrum": friction.real,
         "friction_spectrum_imag": friction.imag,

@@ -90,16 +90,7 @@ def donor_acceptor(
     >>> model.modes
     ('x',)
     """
-    parameters = {
-        "delta": delta,
-        "phi": phi,
-        "frequency": frequency,
-        "kT": kT,
-        "gamma": gamma,
-        "coupling": coupling,
-        "bandwidth": bandwidth,
-        "interaction": interaction,
-    }
+    parameters = dict(locals())
     hopping = "sqrt(2) * coupling * x"
     return _build(
         "donor-acceptor",
@@ -138,20 +129,11 @@ def anderson_holstein(
     >>> import nmefld_xr as nx
     >>> model = nx.anderson_holstein(epsilon=-0.1, interaction=0.2, spin=True)
     """
+    parameters = {name: value for name, value in locals().items() if name != "spin"}
     if not isinstance(spin, bool):
         raise InputError(f"spin must be True or False, not {spin!r}.")
     if not spin and np.any(units.to_internal(interaction, "energy", name="interaction")):
         raise InputError("interaction acts between the two spins, so it needs spin=True.")
-    parameters = {
-        "epsilon": epsilon,
-        "phi": phi,
-        "frequency": frequency,
-        "kT": kT,
-        "gamma": gamma,
-        "coupling": coupling,
-        "bandwidth": bandwidth,
-        "interaction": interaction,
-    }
     level, widths = "epsilon + sqrt(2) * coupling * x", ["gamma"] * (1 + spin)
     return _build(
         "anderson-holstein",
@@ -193,14 +175,14 @@ def erpenbeck_thoss(
     >>> import nmefld_xr as nx
     >>> model = nx.erpenbeck_thoss(gamma=[0.2, 0.8], kT="300 K", mass="10.54 u")
     """
+    parameters = dict(locals())
     neutral = "(3.52 * expm1(-1.7361 * (x - 1.78))**2 - 0.1473363)"
     charged = "4.52 * exp(-2 * 1.379 * (x - 1.78)) - 0.79 * exp(-1.379 * (x - 1.78)) - 1.5"
     width = "gamma / 2 * (0.475 * (1 - tanh((x - 3.5) / 0.5)) + 0.05)**2"
     band = {"kT": "kT", "bandwidth": "bandwidth", "cutoff": "cutoff"}
     return _build(
         "erpenbeck-thoss",
-        {"gamma": gamma, "kT": kT, "phi": phi, "mass": mass}
-        | {"bandwidth": bandwidth, "cutoff": cutoff},
+        parameters,
         "angstrom",
         hamiltonian=f"{charged} - {neutral}",
         potential=neutral,
@@ -239,6 +221,7 @@ def no_au111(*, gamma: Any = 1.5, kT: Any = 0.025852, cutoff: Any = 50.0) -> Mod
     >>> nx.no_au111().modes
     ('r', 'z')
     """
+    parameters = dict(locals())
 
     def well(y: str, depth: float, steepness: float) -> str:
         return f"{depth} * (expm1(-{steepness} * ({y}))**2 - 1)"
@@ -252,7 +235,7 @@ def no_au111(*, gamma: Any = 1.5, kT: Any = 0.025852, cutoff: Any = 50.0) -> Mod
     nitrogen, oxygen = 14.007, 15.999
     return _build(
         "no-au111",
-        {"gamma": gamma, "kT": kT, "cutoff": cutoff},
+        parameters,
         "angstrom",
         modes=("r", "z"),
         hamiltonian=f"{charged} - ({neutral})",
@@ -307,21 +290,7 @@ def two_mode_junction(
     >>> nx.two_mode_junction(phi=0.2, second_frequency="35 meV").modes
     ('x', 'y')
     """
-    parameters = {
-        "delta": delta,
-        "phi": phi,
-        "frequency": frequency,
-        "second_frequency": second_frequency,
-        "kT": kT,
-        "gamma": gamma,
-        "coupling": coupling,
-        "second_coupling": second_coupling,
-        "hopping": hopping,
-        "mixing": mixing,
-        "angle": angle,
-        "bandwidth": bandwidth,
-        "interaction": interaction,
-    }
+    parameters = dict(locals())
     first, second = "(x * cos(angle) + y * sin(angle))", "(y * cos(angle) - x * sin(angle))"
     across = f"hopping + sqrt(2) * coupling * {first}"
     level = f"(delta + sqrt(2) * second_coupling * {second})"

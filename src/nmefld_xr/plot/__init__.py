@@ -4,8 +4,15 @@ A dimension that is not on the horizontal axis gives one curve for each of its v
 what to show with ``.sel`` first. Lazy data is computed, and only as far as the figure needs it.
 """
 
-from nmefld_xr.plot._forces import kernels, markovian_forces, poles, spectra
-from nmefld_xr.plot._statistics import energies, force_correlation, steady_state
+from nmefld_xr.plot.figures import (
+    energies,
+    force_correlation,
+    kernels,
+    markovian_forces,
+    poles,
+    spectra,
+    steady_state,
+)
 
 __all__ = [
     "energies",

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from nmefld_xr.electronic.heom._fock import Fock, couplings
-from nmefld_xr.models._system import System
+from nmefld_xr.electronic.heom import Fock, couplings
+from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
 
 

@@ -5,13 +5,20 @@ from functools import cache
 
 import numpy as np
 
-from nmefld_xr.electronic.heom._equations import Equations, Truncation
-from nmefld_xr.electronic.heom._fock import Fock, couplings
-from nmefld_xr.electronic.heom._forces import evaluate
-from nmefld_xr.electronic.heom._hierarchy import tier_sizes
-from nmefld_xr.electronic.heom._truncation import FEW_POLES, MOST_POLES, footprint, lay_out
+from nmefld_xr.electronic.heom import (
+    FEW_POLES,
+    MOST_POLES,
+    Equations,
+    Fock,
+    Truncation,
+    couplings,
+    evaluate,
+    footprint,
+    lay_out,
+    tier_sizes,
+)
 from nmefld_xr.errors import InputError, check_memory
-from nmefld_xr.models._system import System
+from nmefld_xr.models import System
 from nmefld_xr.quantum._basis import Basis, Oscillator, parity_signs
 from nmefld_xr.quantum._solve import State, steady_state
 from nmefld_xr.schema import FloatArray

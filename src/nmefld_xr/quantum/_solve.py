@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from nmefld_xr.electronic.heom._equations import Equations, mean_decay
+from nmefld_xr.electronic.heom import Equations, mean_decay
 from nmefld_xr.quantum._basis import Basis
 from nmefld_xr.quantum._tiers import Link, Tier, coupling_terms, parities
 from nmefld_xr.schema import Array, ComplexArray, FloatArray

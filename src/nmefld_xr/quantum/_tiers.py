@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from nmefld_xr.electronic.heom._equations import Equations
+from nmefld_xr.electronic.heom import Equations
 from nmefld_xr.quantum._basis import Basis
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis._balance import _MAX_DAMPING, _MAX_SHIFT
+from nmefld_xr.balance import MAX_DAMPING, MAX_SHIFT
 from nmefld_xr.errors import warn
 from nmefld_xr.schema import Array, FloatArray
 from nmefld_xr.study._terminal import points
@@ -19,7 +19,7 @@ _WIDEST, _WIDEST_UNBOUNDED = 4, 2
 
 def _applies(balance: xr.Dataset) -> Array:
     """Where the damping is weak and the orbits are harmonic."""
-    weak = (balance["damping_ratio"] <= _MAX_DAMPING) & (balance["frequency_shift"] <= _MAX_SHIFT)
+    weak = (balance["damping_ratio"] <= MAX_DAMPING) & (balance["frequency_shift"] <= MAX_SHIFT)
     return weak.values
 
 

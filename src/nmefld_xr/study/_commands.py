@@ -8,11 +8,10 @@ from pathlib import Path
 import xarray as xr
 
 from nmefld_xr.errors import InputError, StoreError, check_choice, warn
-from nmefld_xr.io.store._csv import write_csv
-from nmefld_xr.io.store._folder import Folder
-from nmefld_xr.io.store._load import NETCDF, load, open_source, read_group
-from nmefld_xr.io.store._netcdf import write_netcdf
-from nmefld_xr.io.store._store import Store, group_path, no_such_group
+from nmefld_xr.io.store import NETCDF, load, open_source, read_group
+from nmefld_xr.io.store.backend import Folder
+from nmefld_xr.io.store.export import write_csv, write_netcdf
+from nmefld_xr.io.store.format import Store, group_path, no_such_group
 from nmefld_xr.study import _terminal
 from nmefld_xr.study._cluster import cluster
 from nmefld_xr.study._info import RESULTS, is_unfinished
@@ -40,7 +39,7 @@ def _datasets(store: str, *, partial: bool = False) -> dict[str, xr.Dataset]:
 
 
 def _draw(store: str, folder: Path, overwrite: bool) -> None:
-    from nmefld_xr.plot._study import draw_study
+    from nmefld_xr.plot.figures import draw_study
 
     groups = {}
     for name, dataset in _datasets(store, partial=True).items():

@@ -12,7 +12,7 @@ import pydantic
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.io._text import read_text
+from nmefld_xr.io import read_text
 from nmefld_xr.units import to_internal
 
 METHODS = ("markovian", "non-markovian", "path")

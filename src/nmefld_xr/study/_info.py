@@ -8,9 +8,8 @@ import numpy as np
 from rich.filesize import decimal
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io.store._group import Group
-from nmefld_xr.io.store._load import open_source, read_group
-from nmefld_xr.io.store._store import Store, survey
+from nmefld_xr.io.store import open_source, read_group
+from nmefld_xr.io.store.format import Group, Store, survey
 from nmefld_xr.study import _terminal
 
 #: The groups that sum up a study. They are written last.

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis._balance import survey
+from nmefld_xr.balance import survey
 from nmefld_xr.errors import InputError, warn
-from nmefld_xr.io.store._folder import Folder
-from nmefld_xr.io.store._load import NETCDF, read_group
-from nmefld_xr.io.store._plan import Plan, refusal
-from nmefld_xr.io.store._store import Store
+from nmefld_xr.io.store import NETCDF, read_group
+from nmefld_xr.io.store.backend import Folder
+from nmefld_xr.io.store.format import Store
+from nmefld_xr.io.store.resume import Plan, refusal
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
 from nmefld_xr.study._file import METHODS, read_study

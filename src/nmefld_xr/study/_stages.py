@@ -10,10 +10,9 @@ import xarray as xr
 
 import nmefld_xr as nx
 from nmefld_xr.errors import InputError
-from nmefld_xr.io._text import read_text
-from nmefld_xr.io.forces._names import split_heading
-from nmefld_xr.io.forces._table import parse_table
-from nmefld_xr.models._spec import model_from_table
+from nmefld_xr.io import read_text
+from nmefld_xr.io.forces.layouts import parse_table, split_heading
+from nmefld_xr.models import model_from_table
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 from nmefld_xr.study._file import Initial, Study, grid
 

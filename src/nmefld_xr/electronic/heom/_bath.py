@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
-from nmefld_xr.models._system import Reservoir
+from nmefld_xr.models import Reservoir
 from nmefld_xr.schema import ComplexArray, FloatArray
 
 #: A wide band is a Lorentzian of this many times the energy window. If its coupling depends on x

@@ -10,7 +10,7 @@ from nmefld_xr.electronic.heom._bath import Window, exponents
 from nmefld_xr.electronic.heom._fock import Fock
 from nmefld_xr.electronic.heom._hierarchy import build
 from nmefld_xr.electronic.heom._resolvent import Resolvent
-from nmefld_xr.models._system import System
+from nmefld_xr.models import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 

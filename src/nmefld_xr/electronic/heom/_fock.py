@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.models._system import System
+from nmefld_xr.models import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nmefld_xr.electronic.heom._equations import Truncation
 from nmefld_xr.electronic.heom._fock import couplings
-from nmefld_xr.electronic.heom._forces import evaluate
+from nmefld_xr.electronic.heom._response import evaluate
 from nmefld_xr.electronic.heom._truncation import (
     FEW_POLES,
     MOST_POLES,
@@ -17,7 +17,7 @@ from nmefld_xr.electronic.heom._truncation import (
     lay_out,
 )
 from nmefld_xr.errors import warn
-from nmefld_xr.models._system import System
+from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
 
 #: Default tolerances. Without interactions the hierarchy closes at tier 4, so accuracy is cheap.

@@ -9,9 +9,9 @@ from nmefld_xr.electronic.heom._bath import Window
 from nmefld_xr.electronic.heom._equations import Truncation
 from nmefld_xr.electronic.heom._fock import Fock, couplings
 from nmefld_xr.electronic.heom._hierarchy import tier_sizes
-from nmefld_xr.electronic.heom._reduce import LARGEST
+from nmefld_xr.electronic.heom._krylov import LARGEST
 from nmefld_xr.errors import InputError, check_count, check_memory
-from nmefld_xr.models._system import System
+from nmefld_xr.models import System
 from nmefld_xr.schema import FloatArray
 
 MOST_POLES = 24

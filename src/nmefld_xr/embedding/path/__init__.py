@@ -1,1 +1,6 @@
 """Path memory: the electronic equations of motion, reduced to a few states."""
+
+from nmefld_xr.embedding.path._path_memory import path_memory
+from nmefld_xr.embedding.path._periodic import Cycle
+
+__all__ = ["Cycle", "path_memory"]

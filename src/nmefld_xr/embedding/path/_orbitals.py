@@ -15,10 +15,10 @@ from functools import partial
 
 import numpy as np
 
-from nmefld_xr.electronic._fermi import fermi_poles
-from nmefld_xr.embedding._spectra import adjoint
-from nmefld_xr.embedding.path._reduce import Local
-from nmefld_xr.models._system import System
+from nmefld_xr.electronic.negf import fermi_poles
+from nmefld_xr.embedding.common import adjoint
+from nmefld_xr.embedding.path._balanced_truncation import Local
+from nmefld_xr.models import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 

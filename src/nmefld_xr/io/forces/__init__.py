@@ -1,1 +1,8 @@
-"""Forces from other programs' files and from arrays."""
+"""Forces from other programs' files and from arrays.
+
+`layouts` opens a source, and `convert` makes a forces dataset of it.
+"""
+
+from nmefld_xr.io.forces._read_forces import read_forces
+
+__all__ = ["read_forces"]

@@ -11,9 +11,8 @@ import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, check_memory, suggestion
-from nmefld_xr.io.forces._names import is_unit, meaning
-from nmefld_xr.io.forces._positions import per_mode
-from nmefld_xr.io.forces._source import Source
+from nmefld_xr.io.forces.convert import per_mode
+from nmefld_xr.io.forces.layouts import Source, is_unit, meaning
 from nmefld_xr.schema import RESERVED, FloatArray, Layout
 
 _KINDS = {"omega": "energy", "t": "time"}

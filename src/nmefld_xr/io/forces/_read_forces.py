@@ -8,11 +8,10 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.io.forces import _arguments, _kernels, _positions, _standard
-from nmefld_xr.io.forces._open_source import Hints, open_source
-from nmefld_xr.io.forces._source import Source
-from nmefld_xr.io.forces._table_scales import with_scales
-from nmefld_xr.models._terms import Template
+from nmefld_xr.io.forces import _arguments, convert
+from nmefld_xr.io.forces.convert import with_scales
+from nmefld_xr.io.forces.layouts import Hints, Source, open_source
+from nmefld_xr.models import Template
 from nmefld_xr.schema import MODE_DIMS, SCALES, SURFACES, VARIABLES, Layout
 
 _THEOREMS = ("quantum", "classical")
@@ -95,7 +94,7 @@ def read_forces(
     sources, modes = _open(given, Hints(stated, renames, header), units, components)
     layout = Layout(modes, {}, (), _arguments.length_unit(sources.values(), modes, stated, mass))
     grids = _arguments.converted_grids(stated, layout)
-    weighted = {role: _standard.convert(source, layout) for role, source in sources.items()}
+    weighted = {role: convert.convert(source, layout) for role, source in sources.items()}
     _arguments.check_sweeps(sources.values(), modes, kT)
     main = sources["friction"]
     masses = _arguments.masses(mass, main, layout)
@@ -108,15 +107,15 @@ def read_forces(
         theorem = "given" if measured else "quantum"
     if kT is None:
         kT = next((main.data[name] for name in ("kT", "thermal_energy") if name in main.data), None)
-    spectra = _kernels.spectra(main, sources.get("noise", main), theorem, kT, grids.get("omega"))
+    spectra = convert.spectra(main, sources.get("noise", main), theorem, kT, grids.get("omega"))
 
-    grid = _positions.choose_grid(list(sources.values()), layout, grids, boundary)
+    grid = convert.choose_grid(list(sources.values()), layout, grids, boundary)
     _arguments.check_size(grid, spectra[1], modes)
     tables = _surfaces(sources, grid)
     if formula:
-        tables["potential"] = _positions.evaluate(potential, masses, layout, grid)
+        tables["potential"] = convert.evaluate(potential, masses, layout, grid)
     if potential is not None or "bare_force" not in tables:
-        tables["bare_force"] = _positions.slope_force(tables["potential"], grid)
+        tables["bare_force"] = convert.slope_force(tables["potential"], grid)
     tables.setdefault("adiabatic_force", xr.zeros_like(tables["bare_force"]))
     kernels, attrs = _kernel_tables(sources, spectra, theorem, grid, grids.get("t"))
     tables |= kernels | {"mode_mass": masses}
@@ -131,7 +130,7 @@ def read_forces(
     forces.attrs["forces_checksum"] = _checksum(forces)
     if forces.attrs["forces_given"].startswith("markovian"):
         return forces
-    return _kernels.with_time_kernels(forces, grids.get("t"))
+    return convert.with_time_kernels(forces, grids.get("t"))
 
 
 def _open(
@@ -145,14 +144,14 @@ def _open(
         if value is None and role != "friction":
             continue
         source = sources[role] = open_source(value, role, hints)
-        used |= _standard.state_units(source, units)
+        used |= convert.state_units(source, units)
         if components is not None and "mode" in source.data.dims:
-            _standard.select_components(source, components)
+            convert.select_components(source, components)
         elif components is not None and role == "friction":
             raise source.error("components= needs a tensor, and this friction is none.")
-        modes = _standard.find_modes(source, list(hints.grids), modes)
-        _standard.arrange(source, modes, hints.renames.values())
-        used |= _standard.state_units(source, units)
+        modes = convert.find_modes(source, list(hints.grids), modes)
+        convert.arrange(source, modes, hints.renames.values())
+        used |= convert.state_units(source, units)
         if role == "friction":  # a bare array of noise or potential lies on the friction's grid
             own = {
                 dim: source.data[dim].variable
@@ -181,7 +180,7 @@ def _surfaces(sources: Mapping[str, Source], grid: xr.Coordinates) -> dict[str, 
             "nothing here is named potential. Say what is, with columns=."
         )
     tables = {
-        str(name): _positions.on_grid(table, str(name), source, grid)
+        str(name): convert.on_grid(table, str(name), source, grid)
         for source in sources.values()
         for name, table in source.data.data_vars.items()
         if name in (*SURFACES, "truncation_error")
@@ -202,21 +201,21 @@ def _kernel_tables(
 ) -> tuple[dict[str, xr.DataArray], dict[str, Any]]:
     """The spectra and the kernels that were given in time, on the grid, and their attributes."""
     main, noisy = sources["friction"], sources.get("noise", sources["friction"])
-    friction = _positions.on_grid(spectra[0], "friction_spectrum", main, grid)
-    noise = _positions.on_grid(spectra[1], "noise_spectrum", noisy, grid)
-    noise, removed = _kernels.nonnegative(noise)
+    friction = convert.on_grid(spectra[0], "friction_spectrum", main, grid)
+    noise = convert.on_grid(spectra[1], "noise_spectrum", noisy, grid)
+    noise, removed = convert.nonnegative(noise)
     tables = {"friction_spectrum": friction.real, "noise_spectrum": noise.real}
     if friction.dtype.kind == "c":
         tables["friction_spectrum_imag"] = friction.imag
     if "mode" in noise.dims:
         tables["noise_spectrum_imag"] = noise.imag
-    owners = dict.fromkeys(_standard.FRICTION, main)
-    owners |= dict.fromkeys(_standard.NOISE if theorem == "given" else (), noisy)
+    owners = dict.fromkeys(convert.FRICTION, main)
+    owners |= dict.fromkeys(convert.NOISE if theorem == "given" else (), noisy)
     given = {name: source.data[name] for name, source in owners.items() if name in source.data}
     for name in (name for name in ("friction", "correlation") if name in given):
         t = given[name]["t"].values if t is None else t
         if np.array_equal(t, given[name]["t"].values):
-            tables[name] = _positions.on_grid(given[name], name, owners[name], grid)
+            tables[name] = convert.on_grid(given[name], name, owners[name], grid)
     memory = any({"omega", "t"} & set(table.dims) for table in given.values())
     attrs = {"forces_noise": theorem, "forces_given": "markovian " * (not memory) + " ".join(given)}
     return tables, attrs | {"forces_negative_noise": removed}
@@ -245,7 +244,7 @@ def _checksum(forces: xr.Dataset) -> str:
     """
     digest = hashlib.sha256()
     if forces.attrs["forces_noise"] != "given":
-        forces = forces.drop_vars(_standard.NOISE, errors="ignore")
+        forces = forces.drop_vars(convert.NOISE, errors="ignore")
         forces = forces.isel(kT=0, missing_dims="ignore")
     derived = {*SCALES, "kT"} - {"mode_mass"}
     for name in sorted(map(str, forces.variables.keys() - derived)):

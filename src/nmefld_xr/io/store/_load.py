@@ -10,10 +10,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io.store._array import Index, StoredArray
-from nmefld_xr.io.store._folder import Folder, Location
-from nmefld_xr.io.store._netcdf import read_netcdf, remember
-from nmefld_xr.io.store._store import METADATA, Store, group_path, no_such_group
+from nmefld_xr.io.store.backend import Folder, Location
+from nmefld_xr.io.store.export import read_netcdf, remember
+from nmefld_xr.io.store.format import METADATA, Index, Store, StoredArray, group_path, no_such_group
 from nmefld_xr.schema import SCALES, Array
 
 NETCDF = (".nc", ".nc4", ".netcdf")

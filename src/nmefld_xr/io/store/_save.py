@@ -9,12 +9,11 @@ from typing import Any
 import xarray as xr
 
 from nmefld_xr.errors import InputError, StoreError
-from nmefld_xr.io.store._folder import Folder, Location, replacing
 from nmefld_xr.io.store._load import NETCDF, open_source, read_group, reads_from
-from nmefld_xr.io.store._lock import LOCK
-from nmefld_xr.io.store._netcdf import write_netcdf
-from nmefld_xr.io.store._plan import Plan, refusal
-from nmefld_xr.io.store._store import Store, group_path
+from nmefld_xr.io.store.backend import LOCK, Folder, Location, replacing
+from nmefld_xr.io.store.export import write_netcdf
+from nmefld_xr.io.store.format import Store, group_path
+from nmefld_xr.io.store.resume import Plan, refusal
 
 
 def save(

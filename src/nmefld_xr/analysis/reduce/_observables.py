@@ -1,0 +1,154 @@
+"""Energies, currents and populations of samples. NumPy only."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from nmefld_xr.analysis.reduce._splines import Lookup
+from nmefld_xr.core import Point, Spline, fold, parity_of
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import Array, FloatArray
+
+ENERGIES = ("excitation", "vibrational_energy", "kinetic_energy", "potential_energy")
+ELECTRONIC = ("current", "population")
+QUANTITIES = ("position", "momentum", "stochastic_force", *ENERGIES, *ELECTRONIC)
+
+#: Samples that are worked on at a time, so that the temporaries stay in the cache.
+_SLAB = 16384
+
+
+def pieces(length: int, width: int) -> Iterator[slice]:
+    """Cut `length` rows of `width` samples into slabs."""
+    step = max(_SLAB // width, 1)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def per_quantum(frequency: FloatArray) -> FloatArray:
+    """1/Ω, or NaN for a mode that has no well."""
+    return 1 / np.where(frequency > 0, frequency, np.nan)
+
+
+def potential_shares(
+    potential: FloatArray, grid: Sequence[FloatArray], boundaries: Sequence[str], minimum: Array
+) -> FloatArray:
+    """Split U(x) − U(minimum) between the modes. The result has the shape (*grid, mode).
+
+    A mode's share is the energy that it takes to move it from the minimum to x, averaged over all
+    the orders in which the modes can be moved (the Shapley value). The shares sum to the whole, an
+    uncoupled mode keeps its own potential, and ½ x·Kx splits into ½ x_i (Kx)_i.
+    """
+    modes, spline = len(grid), Spline(potential, grid, boundaries)
+    shares = np.zeros((*potential.shape, modes))
+    for moved in itertools.product((False, True), repeat=modes):
+        energy = spline.on([grid[m] if moved[m] else minimum[m : m + 1] for m in range(modes)])
+        for m in range(modes):
+            others = sum(moved) - moved[m]
+            weight = 1 / (modes * math.comb(modes - 1, others))
+            shares[..., m] += energy * (weight if moved[m] else -weight)
+    return shares
+
+
+class Observer:
+    """Evaluates quantities on the samples of one sweep point.
+
+    `point` holds the scales, and those tables that the quantities need. `boundaries` is empty for
+    an ensemble without a grid.
+    """
+
+    def __init__(self, point: Point, boundaries: Sequence[str] = ()) -> None:
+        self.point = point
+        self._boundaries = tuple(boundaries)
+        splines: dict[str, Spline] = {}
+        self._columns: dict[str, slice] = {}
+        used = 0
+        for name in ("potential", *ELECTRONIC, *(f"{each}_response" for each in ELECTRONIC)):
+            if name not in point:
+                continue
+            table, parity = point[name], parity_of(name, len(point.grid))
+            if not np.isfinite(table).all():
+                raise InputError(f"The table {name} is not finite{point.where}.")
+            if name == "potential":
+                table = potential_shares(table, point.grid, boundaries, self._minimum())
+            splines[name] = Spline(table, point.grid, boundaries, parity)
+            width = math.prod(table.shape[len(point.grid) :])
+            self._columns[name] = slice(used, used + width)
+            used += width
+        self._lookup = Lookup(list(splines.values())) if splines else None
+
+    def _minimum(self) -> FloatArray:
+        """The potential's minimum, or its lowest grid point if the grid holds no minimum."""
+        grid, potential = self.point.grid, self.point["potential"]
+        given = zip(self.point["equilibrium_position"], grid, self._boundaries, strict=True)
+        minimum = np.array([fold(x, axis[0], axis[-1], kind)[0] for x, axis, kind in given])
+        if all(axis[0] <= x <= axis[-1] for x, axis in zip(minimum, grid, strict=True)):
+            return minimum
+        lowest = np.unravel_index(np.argmin(potential), potential.shape)
+        return np.array([axis[i] for axis, i in zip(grid, lowest, strict=True)])
+
+    def folded(self, x: FloatArray) -> tuple[FloatArray, dict[int, FloatArray]]:
+        """Positions mapped back onto periodic and mirrored grids, and those modes' signs."""
+        x, signs = x.copy(), {}
+        for m, (axis, kind) in enumerate(zip(self.point.grid, self._boundaries, strict=True)):
+            if kind in ("periodic", "mirror"):
+                x[m], signs[m] = fold(x[m], axis[0], axis[-1], kind)
+        return x, signs
+
+    def _tables(self, x: FloatArray, velocity: FloatArray) -> dict[str, FloatArray]:
+        """The potential energies, and the electronic quantities with their corrections."""
+        assert self._lookup is not None
+        x, signs = self.folded(x)
+        for m, sign in signs.items():
+            velocity[m] *= sign
+        for m, axis in enumerate(self.point.grid):
+            low, high = axis[0], axis[-1]
+            # A trajectory's last sample may lie half a step beyond the grid.
+            margin = 0.05 * (high - low)
+            if np.any(x[m] < low - margin) or np.any(x[m] > high + margin):
+                raise InputError(
+                    f"The trajectories reach beyond the grid from {low:g} to {high:g}"
+                    f"{self.point.where}. Do not select along an ensemble's grid."
+                )
+        table = self._lookup(x)
+        values = {name: table[columns] for name, columns in self._columns.items()}
+        if "potential" in values:
+            values["potential_energy"] = values.pop("potential")
+        for name in ELECTRONIC:
+            if f"{name}_response" in values:
+                response = values.pop(f"{name}_response").reshape(-1, *x.shape)
+                correction = response[:, 0] * velocity[0]
+                for m in range(1, len(x)):
+                    correction += response[:, m] * velocity[m]
+                values[name] += correction
+                values[f"{name}_correction"] = correction
+        return values
+
+    def _recorded_shares(self, x: FloatArray, total: FloatArray) -> FloatArray:
+        """Each mode's harmonic energy, plus an equal share of what is left of the total."""
+        stiffness = self.point["mode_mass"] * self.point["mode_frequency"] ** 2
+        offset = x - self.point["equilibrium_position"][:, None, None]
+        harmonic = 0.5 * np.nan_to_num(stiffness)[:, None, None] * offset**2
+        return harmonic + (total - harmonic.sum(axis=0)) / len(x)
+
+    def __call__(self, samples: Mapping[str, Array], names: Sequence[str]) -> list[FloatArray]:
+        """The quantities `names`, which like the `samples` are on (component, trajectory, t)."""
+        values = {name: np.array(block, dtype=float, order="C") for name, block in samples.items()}
+        with np.errstate(invalid="ignore", over="ignore"):  # trajectories that overflowed
+            if "momentum" in values and "mode_mass" in self.point:
+                velocity = values["momentum"] * (1 / self.point["mode_mass"])[:, None, None]
+                values["kinetic_energy"] = 0.5 * values["momentum"] * velocity
+                if self._lookup is not None:
+                    values |= self._tables(values["position"], velocity)
+            for name in ELECTRONIC:
+                if f"sampled_{name}" in values:
+                    values[name] = values[f"sampled_{name}"]
+            if "sampled_potential" in values:
+                total = values["sampled_potential"]
+                values["potential_energy"] = self._recorded_shares(values["position"], total)
+            if "vibrational_energy" in names or "excitation" in names:
+                values["vibrational_energy"] = values["kinetic_energy"] + values["potential_energy"]
+            if "excitation" in names:
+                quanta = per_quantum(self.point["mode_frequency"])[:, None, None]
+                values["excitation"] = values["vibrational_energy"] * quanta
+        return [values[name] for name in names]

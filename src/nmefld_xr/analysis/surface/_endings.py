@@ -1,0 +1,106 @@
+"""Lazy statistics of how trajectories ended, which need no samples but the first."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nmefld_xr.analysis.reduce import COUNTS, Census
+from nmefld_xr.core import Point, map_points
+from nmefld_xr.errors import InputError, check_choice
+from nmefld_xr.schema import Array, FloatArray, Layout, Status, require
+
+EXPECTED = "an ensemble from propagate"
+Ends = tuple[float | None, float | None]
+
+
+class Endings:
+    """Which trajectories of a sweep point left, stayed or failed. Failures are warned of."""
+
+    def __init__(self, point: Point, consequence: str) -> None:
+        self.status = point["status"]
+        census = Census(self.status, point["final_time"], np.inf, point.where)
+        census.report(consequence, stops=False)
+        self.counts = census.counts
+        self.left = np.isin(self.status, [Status.STOPPED_BELOW, Status.STOPPED_ABOVE])
+        self.stayed = self.status == Status.COMPLETED
+        self.failed = ~(self.left | self.stayed)
+
+
+def proportion(count: Any, total: int, unknown: int = 0) -> tuple[FloatArray, FloatArray]:
+    """count / total and its error, which includes how far `unknown` others could move it.
+
+    The statistical part is the width of the posterior for a flat prior, so it is 1/total and not
+    zero where the count is.
+    """
+    if not total:
+        return (np.full(np.shape(count), np.nan),) * 2
+    likely = (np.asarray(count) + 1) / (total + 2)
+    statistical = np.sqrt(likely * (1 - likely) / (total + 3))
+    return np.asarray(count) / total, np.hypot(statistical, unknown / (total + unknown))
+
+
+def mean_and_error(values: Array) -> tuple[float, float]:
+    """The mean and its standard error. NaN where there are too few values."""
+    count = len(values)
+    error = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return values.mean() if count else np.nan, error
+
+
+def checked(ensemble: object) -> tuple[xr.Dataset, Layout]:
+    """The ensemble and its layout, if it still has all its modes and some trajectories."""
+    ensemble = require(ensemble, ["status", "final_time"], EXPECTED)
+    if "mode" in ensemble.coords and "mode" not in ensemble.dims:
+        raise InputError("Select modes from the result, and not from the ensemble.")
+    if not ensemble.sizes["trajectory"]:
+        raise InputError("The ensemble holds no trajectory.")
+    return ensemble, Layout.of(ensemble)
+
+
+def gridded(ensemble: xr.Dataset) -> bool:
+    """Whether the ensemble has tables. One from `on_the_fly` has none."""
+    return "bare_force" in ensemble and "adiabatic_force" in ensemble
+
+
+def exits(ensemble: xr.Dataset, layout: Layout) -> list[Ends]:
+    """For each mode, the positions at which a trajectory ends without failing."""
+    stops = json.loads(ensemble.attrs.get("ensemble_stop", "[]"))
+    found = []
+    for mode, (low, high) in zip_longest(layout.modes, stops, fillvalue=(None, None)):
+        if mode in ensemble.dims and ensemble[mode].attrs.get("boundary") == "open":
+            first, last = ensemble[mode].values[[0, -1]]
+            low = first if low is None else max(low, first)
+            high = last if high is None else min(high, last)
+        found.append((low, high))
+    return found
+
+
+def mode_index(mode: object, layout: Layout) -> int:
+    """The place of a mode among all."""
+    return layout.modes.index(check_choice("mode", mode, layout.modes))
+
+
+def summarise(
+    kernel: Callable[[Point], Mapping[str, Any]],
+    ensemble: xr.Dataset,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    stage: str,
+    coordinates: Mapping[str, Any],
+) -> xr.Dataset:
+    """A lazy dataset of the kernel's `outputs`, and of the counts of trajectories that ended."""
+    inputs = ["status", "final_time", *inputs]
+    layout = Layout.of(require(ensemble, inputs, EXPECTED))
+    sizes = {dim: len(values) for dim, values in coordinates.items()}
+    variables = map_points(kernel, ensemble, inputs, [*outputs, *COUNTS], name=stage, sizes=sizes)
+    used = {dim for variable in variables.values() for dim in variable.dims}
+    kept = {
+        name: coordinate.variable
+        for name, coordinate in ensemble.coords.items()
+        if name in (*layout.parameters, *used)
+    }
+    kept |= {dim: layout.coordinate(dim, values) for dim, values in coordinates.items()}
+    return xr.Dataset(variables, kept, ensemble.attrs | {"stage": stage})

@@ -1,0 +1,47 @@
+"""The compiled integrator, and its random numbers.
+
+Every file that emits its machine code is here, since the compile cache's key hashes this folder.
+"""
+
+from nmefld_xr.dynamics.kernel._directory import EMPTY, MOST_MODES, key_bits, slot_of
+from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, StateSpace
+from nmefld_xr.dynamics.kernel._kernel import kernel
+from nmefld_xr.dynamics.kernel._noise import NOISE_SCHEMES
+from nmefld_xr.dynamics.kernel._scheme import Arrays, as_reals, times
+from nmefld_xr.dynamics.kernel._simd import LANES
+from nmefld_xr.dynamics.kernel._streams import Streams, point_key
+from nmefld_xr.dynamics.kernel._work import (
+    AXES,
+    COEFFICIENTS,
+    SIZES,
+    STATUS,
+    STOP_MODE,
+    Variant,
+    Work,
+    aligned,
+)
+
+__all__ = [
+    "AXES",
+    "COEFFICIENTS",
+    "EMPTY",
+    "FRICTION_SCHEMES",
+    "LANES",
+    "MOST_MODES",
+    "NOISE_SCHEMES",
+    "SIZES",
+    "STATUS",
+    "STOP_MODE",
+    "Arrays",
+    "StateSpace",
+    "Streams",
+    "Variant",
+    "Work",
+    "aligned",
+    "as_reals",
+    "kernel",
+    "key_bits",
+    "point_key",
+    "slot_of",
+    "times",
+]

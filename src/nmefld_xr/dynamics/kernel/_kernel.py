@@ -1,0 +1,122 @@
+"""The compiled loop over steps. It holds no GIL, and is compiled once for each `Variant`."""
+
+import hashlib
+import inspect
+import json
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import types
+from numba.extending import intrinsic
+
+from nmefld_xr.core import compiled
+from nmefld_xr.dynamics.kernel._directory import find_rows
+from nmefld_xr.dynamics.kernel._simd import Code, Memory, Value
+from nmefld_xr.dynamics.kernel._step import Step
+from nmefld_xr.dynamics.kernel._work import Variant, Work
+from nmefld_xr.schema import Array, Status
+
+_PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "latest")
+_lock = threading.Lock()
+
+
+@intrinsic(prefer_literal=True)
+def _emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where: Any) -> Any:
+    """Put the method `part` of `Step` here, for one block. `where` holds its arguments."""
+    if not isinstance(variant, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code, arrays = Code(builder), {}
+        for index, (name, kind) in enumerate(zip(work.fields, work.types, strict=True)):
+            array = context.make_array(kind)(
+                context, builder, builder.extract_value(values[2], index)
+            )
+            memory = Memory(code, array.data, context.get_data_type(kind.dtype), 1)
+            if name in _PER_BLOCK:
+                stride = Value(code, builder.extract_value(array.strides, 0))
+                memory += Value(code, values[4]) * (stride / (kind.dtype.bitwidth // 8))
+            arrays[name] = memory.by(Memory.width)
+        step = Step(
+            code, Variant(*json.loads(variant.literal_value)), arrays, Value(code, values[3])
+        )
+        arguments = [Value(code, builder.extract_value(values[5], i)) for i in range(len(where))]
+        result = getattr(step, part.literal_value)(*arguments)
+        return context.get_constant(types.boolean, True) if result is None else result.llvm
+
+    return types.boolean(part, variant, work, dt, block, where), generate
+
+
+def source_files() -> list[Path]:
+    """The files that shape the machine code: this folder, and what it takes from others."""
+    borrowed = [Path(inspect.getfile(each)) for each in (compiled, Status)]
+    return [*sorted(Path(__file__).parent.rglob("*.py")), *borrowed]
+
+
+@cache
+def _fingerprint() -> str:
+    """What the machine code depends on, besides the variant."""
+    sources = [path.read_bytes() for path in source_files()]
+    settings = vars(numba.config)
+    processor = settings["CPU_NAME"], settings["CPU_FEATURES"], llvm.get_host_cpu_name()
+    return hashlib.sha256(repr((sources, processor)).encode()).hexdigest()
+
+
+@cache
+def _build(variant: str) -> Callable[..., int]:
+    def advance(
+        work: Work,
+        dt: float,
+        first: int,
+        last: int,
+        origin: int,
+        stride: int,
+        group: int,
+        directory: Array | None,
+    ) -> int:
+        total = len(work.phase)
+        for start in range(0, total, group):
+            blocks = range(start, min(start + group, total))
+            sample = max(0, -((origin - first) // stride))
+            for step in range(first, last + 1):
+                if step == origin + sample * stride:
+                    for block in blocks:
+                        _emit("record", variant, work, dt, block, (step, block, sample))  # type: ignore
+                    sample += 1
+                if step == last:
+                    break
+                running = False
+                for block in blocks:
+                    running |= _emit("locate", variant, work, dt, block, (step,))  # type: ignore
+                if not running:
+                    break
+                if directory is not None:  # noqa: SIM102, as numba compiles this test away
+                    if not find_rows(directory, work.cells, work.words):
+                        return step
+                for block in blocks:
+                    _emit("kick", variant, work, dt, block, (step,))  # type: ignore
+            for block in blocks:
+                _emit("write", variant, work, dt, block, (block, max(sample - 1, 0)))  # type: ignore
+        return last
+
+    # numba names its cache files after the function, and notices changes to this file only. One
+    # name for each machine code also keeps workers that compile at once out of each other's files.
+    name = hashlib.sha256((variant + _fingerprint()).encode()).hexdigest()[:16]
+    advance.__qualname__ = advance.__name__ = f"advance_{name}"
+    return compiled(advance)
+
+
+def kernel(variant: Variant) -> Callable[..., int]:
+    """``advance(work, dt, first, last, origin, stride, group, directory)``.
+
+    It goes from step `first` to `last`, and samples every `stride` steps from step `origin` on.
+    `group` blocks take each step together, which hides the latency of any one. With a `directory`
+    of cached nodes, it returns early, with the step at which it needs a node that is not there.
+    """
+    with _lock:
+        return _build(json.dumps(variant))

@@ -1,0 +1,71 @@
+"""Multilinear interpolation of a table's rows, for 16 trajectories at once.
+
+Gather instructions fetch one number at a time, and are slow. Here each trajectory's row is read
+contiguously, a tile of 4 or 8 columns at a time, and the tile is transposed in registers.
+"""
+
+from collections.abc import Sequence
+
+from nmefld_xr.dynamics.kernel._simd import LANES, Memory, Value, dot
+
+
+def _concatenate(pieces: Sequence[Value]) -> Value:
+    while len(pieces) > 1:
+        lanes = range(2 * pieces[0].llvm.type.count)
+        pieces = [a.shuffle(b, lanes) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+    return pieces[0]
+
+
+def transpose(vectors: Sequence[Value]) -> list[Value]:
+    """Transpose each square tile, of which the vectors hold several side by side."""
+
+    def within_fours(a: Value, b: Value, pattern: tuple[int, ...]) -> Value:
+        return a.shuffle(b, [first + lane for first in range(0, LANES, 4) for lane in pattern])
+
+    # These patterns are the ones that x86 and ARM do in one instruction.
+    n, result = LANES, []
+    for a, b, c, d in zip(*[iter(vectors)] * 4, strict=True):
+        for pairs in ((0, n, 1, n + 1), (2, n + 2, 3, n + 3)):
+            ab, cd = within_fours(a, b, pairs), within_fours(c, d, pairs)
+            result += [within_fours(ab, cd, (i, i + 1, n + i, n + i + 1)) for i in (0, 2)]
+    if len(vectors) == 4:
+        return result
+    lower = [lane + (n - 4 if lane & 4 else 0) for lane in range(LANES)]
+    return [
+        result[column].shuffle(result[column + 4], [lane + half for lane in lower])
+        for half in (0, 4)
+        for column in range(4)
+    ]
+
+
+def corner_weights(fractions: Sequence[Value]) -> list[Value]:
+    """The weights of a cell's corners, with the last mode running fastest."""
+    weights = [1 - fractions[0], fractions[0]]
+    for fraction in fractions[1:]:
+        weights = [weight * factor for weight in weights for factor in (1 - fraction, fraction)]
+    return weights
+
+
+def interpolate(
+    corners: Sequence[Sequence[Memory]],
+    weights: Sequence[Value],
+    tile: int,
+    tiles: Value | int,
+    out: Memory,
+) -> None:
+    """Write Σ weight·row, one vector a column. ``corners[corner][lane]`` is a row of the table."""
+    groups = [range(first, LANES, tile) for first in range(tile)]
+    spread = [
+        [
+            weight.shuffle(weight, [lane for lane in lanes for _ in range(tile)])
+            for weight in weights
+        ]
+        for lanes in groups
+    ]
+    with out.code.loop(tiles) as index:
+        blended = []
+        for lanes, factors in zip(groups, spread, strict=True):
+            rows = [_concatenate([row[lane].by(tile)[index] for lane in lanes]) for row in corners]
+            blended.append(dot(factors, rows))
+        for column, vector in enumerate(transpose(blended)):
+            out[index * tile + column] = vector

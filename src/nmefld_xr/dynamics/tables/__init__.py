@@ -1,0 +1,19 @@
+"""An embedding's coefficients, laid out as the rows that the integrator reads."""
+
+from nmefld_xr.dynamics.tables._grid_table import GridTable, grid_table
+from nmefld_xr.dynamics.tables._mean_force import MeanForce
+from nmefld_xr.dynamics.tables._node_table import NodeTable, WorkingSet, node_table
+from nmefld_xr.dynamics.tables._table import Lattice, Method, Table, schemes_of
+
+__all__ = [
+    "GridTable",
+    "Lattice",
+    "MeanForce",
+    "Method",
+    "NodeTable",
+    "Table",
+    "WorkingSet",
+    "grid_table",
+    "node_table",
+    "schemes_of",
+]

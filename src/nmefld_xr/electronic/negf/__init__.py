@@ -1,0 +1,6 @@
+"""Green's functions: exact for electrons that do not interact, with no grid in energy."""
+
+from nmefld_xr.electronic.negf._fermi import fermi_poles
+from nmefld_xr.electronic.negf._greens import kernels, spectra
+
+__all__ = ["fermi_poles", "kernels", "spectra"]

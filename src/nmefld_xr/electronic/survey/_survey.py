@@ -1,0 +1,194 @@
+"""A quick, eager look at every sweep point, which gives the scales and the default grids.
+
+Each point's scales depend on that point alone. The grids are unions of halved cells and powers of
+two, so they change only if a new point needs more than all others did.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from nmefld_xr.core import single_threaded
+from nmefld_xr.electronic import negf
+from nmefld_xr.electronic.survey._extent import Well
+from nmefld_xr.electronic.survey._levels import Levels, Resolution
+from nmefld_xr.electronic.survey._scales import Motion, combine, motion, rounded
+from nmefld_xr.errors import InputError
+from nmefld_xr.models import Model, System, along
+from nmefld_xr.schema import SCALES, FloatArray, Layout
+
+#: A cell may span this fraction of the distance over which the forces are smooth. Cubic splines
+#: are then good to about 1e-3.
+_FRACTION = 0.3
+_MOST_WIDENINGS = 3
+
+
+@dataclass
+class Survey:
+    """What a model's sweep needs. `dataset` holds the parameters and the scales, and no grid."""
+
+    dataset: xr.Dataset
+    nodes: list[set[float]]
+    boundaries: list[str]
+    resolutions: set[Resolution] = field(default_factory=set)
+    #: The modes along which the default grid had to stop refining.
+    unresolved: set[str] = field(default_factory=set)
+
+
+class _Grids:
+    """The plain grids of one potential, which many sweep points may share."""
+
+    def __init__(self, model: Model, system: System, coarse: bool) -> None:
+        self.well = Well.of(system, model._limits, model._length_unit == "1")
+        self.cells = (64 if len(model.modes) == 1 else 16) // (1 + coarse)
+        self.boundaries = [
+            model._boundary.get(name) or ("closed" if self.well.confines(mode) else "open")
+            for mode, name in enumerate(model.modes)
+        ]
+        self._known: dict[tuple[int, int], FloatArray] = {}
+
+    def __call__(self, mode: int, widening: int) -> FloatArray:
+        if (mode, widening) not in self._known:
+            self._known[mode, widening] = self.well.grid(mode, widening, self.cells)
+        return self._known[mode, widening]
+
+
+def _refine(
+    system: System, well: Well, plain: list[FloatArray], mode: int, coarse: bool
+) -> tuple[FloatArray, Levels, bool]:
+    """Halve one mode's cells until they resolve the levels. Also says whether that was reached."""
+    several = len(plain) > 1
+    fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
+    across = {2: 7, 3: 3}.get(len(plain), 0)
+    others = [
+        [centre] if each == mode else [centre, *np.linspace(grid[0], grid[-1], across + 2)[1:-1]]
+        for each, (centre, grid) in enumerate(zip(well.centre, plain, strict=True))
+    ]
+    starts, nodes = np.array(list(itertools.product(*others))), plain[mode]
+    while True:
+        lines = np.concatenate([along(start, mode, nodes) for start in starts])
+        levels = Levels.of(system, lines, well.frequency.max())
+        allowed = fraction * levels.smooth_over[:, mode]
+        if len(plain) == 2 and not coarse:  # as far as it is affordable, follow every peak
+            peaks = np.maximum(_FRACTION * levels.peaks_move_over[:, mode], np.ptp(nodes) / 64)
+            allowed = np.minimum(allowed, peaks)
+        allowed = allowed.reshape(len(starts), -1).min(axis=0)
+        wide = np.diff(nodes) > np.minimum(allowed[1:], allowed[:-1])
+        if not wide.any() or len(nodes) + wide.sum() > most:
+            return nodes, levels, not wide.any()
+        nodes = np.union1d(nodes, (nodes[1:] + nodes[:-1])[wide] / 2)
+
+
+def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bool) -> Motion:
+    """The motion along one mode, from rough Green's functions that ignore any interaction."""
+    spread = np.linspace(0, len(nodes) - 1, max(21, len(nodes) // 4)).round().astype(int)
+    nodes = nodes[np.union1d(spread, abs(nodes - well.centre[mode]).argmin())]
+    line, frequency = along(well.centre, mode, nodes), well.frequency[mode]
+    force = -system.potential.gradient(line)[:, mode]
+    friction, noise = np.zeros((2, len(nodes)))
+    try:
+        rough = negf.spectra(system, line, np.array([frequency]), tolerance=1e-4)
+    except InputError:
+        if system.interaction is None:  # otherwise a state may be dark only without it
+            raise
+    else:
+        force = force + rough["adiabatic_force"][:, mode]
+        friction, noise = (rough[f"{a}_spectrum"][:, 0, mode, mode] for a in ("friction", "noise"))
+    return motion(
+        nodes,
+        force,
+        friction,
+        noise,
+        mass=system.mass[mode],
+        frequency=frequency,
+        start=well.centre[mode],
+        closed=closed,
+    )
+
+
+def _explore(
+    system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
+) -> tuple[list[tuple[FloatArray, Levels, bool]], list[Motion]]:
+    """Each mode's refined grid and motion, with the grids widened until they hold the motion."""
+    well, closed = grids.well, [each == "closed" for each in grids.boundaries]
+    # The user's own grid is surveyed where it can be, since the model may hold only there.
+    own = {
+        mode: given[name]
+        for mode, name in enumerate(system.modes)
+        if len(given.get(name, ())) >= 4 and given[name][0] <= well.centre[mode] <= given[name][-1]
+    }
+    free = [
+        mode
+        for mode, pair in enumerate(well.limits)
+        if closed[mode] and not pair and mode not in own
+    ]
+    # Several modes heat one another, which no line along one of them shows.
+    margin, widening = 1 if len(closed) == 1 else 3, np.zeros(len(closed), dtype=int)
+    while True:
+        plain = [own[m] if m in own else grids(m, widening[m]) for m in range(len(closed))]
+        refined = [_refine(system, well, plain, m, coarse) for m in range(len(plain))]
+        motions = [_motion(system, well, m, each[0], closed[m]) for m, each in enumerate(refined)]
+        tight = [mode for mode in free if motions[mode].headroom <= margin]
+        if not tight or widening.max() == _MOST_WIDENINGS:
+            break
+        widening[tight] += 1
+        widening[free] = widening[free].clip(min=widening.max() - 1)
+    return refined, motions
+
+
+def _visit(
+    found: Survey, system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
+) -> dict[str, FloatArray | float]:
+    """Add one point's needs to `found`, and return its scales."""
+    well, (refined, motions) = grids.well, _explore(system, grids, given, coarse)
+    kT = [lead.kT for lead in system.leads]
+    for mode, (nodes, levels, resolved) in enumerate(refined):
+        found.nodes[mode].update(nodes.tolist())
+        found.resolutions.add(Resolution.of(levels, min(kT), well.frequency, system.sites))
+        if not resolved:
+            found.unresolved.add(system.modes[mode])
+        if grids.boundaries[mode] != "closed":
+            found.boundaries[mode] = grids.boundaries[mode]
+    scales = combine(motions, well.frequency)
+    return {
+        "mode_mass": system.mass,
+        "mode_frequency": well.frequency,
+        "equilibrium_position": well.centre,
+        "thermal_energy": kT[0] if len(set(kT)) == 1 else float(np.mean(kT)),
+        "relaxation_time": scales["relaxation_time"],
+        "fastest_rate": max(scales["fastest_rate"], rounded(well.highest_frequency, 3)),
+    }
+
+
+def visited(model: Model, system: System) -> tuple[Well, FloatArray]:
+    """One point's well, and the (low, high) of each mode within which trajectories should stay."""
+    grids = _Grids(model, system, coarse=False)
+    return grids.well, np.array([each.span for each in _explore(system, grids, {}, False)[1]])
+
+
+def survey(
+    model: Model, given: Mapping[str, FloatArray] | None = None, *, coarse: bool = False
+) -> Survey:
+    """Survey all sweep points, on the `given` grids if any. `coarse` halves the grids' density."""
+    modes = model.modes
+    found = Survey(model._dataset(), [set() for _ in modes], ["closed"] * len(modes))
+    shaping = [name for name in model._potential.term.names if name not in modes]
+    potentials: dict[tuple[float, ...], _Grids] = {}
+    rows = []
+    with single_threaded():
+        for parameters in model._points():
+            system = model._at(parameters)
+            key = (*system.mass, *(parameters[name] for name in shaping))
+            if key not in potentials:
+                potentials[key] = _Grids(model, system, coarse)
+            rows.append(_visit(found, system, potentials[key], given or {}, coarse))
+    swept = {name: each.size for name, each in model._parameters.items() if each.ndim}
+    layout = Layout(modes, swept, tuple(model._parameters), model._length_unit)
+    for name in SCALES:
+        values = np.array([row[name] for row in rows])
+        shape = (*swept.values(), *values.shape[1:])
+        found.dataset[name] = layout.label(name, values.reshape(shape))
+    return found

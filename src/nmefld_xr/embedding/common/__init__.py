@@ -1,0 +1,31 @@
+"""What all embeddings share: the checks of their forces, and the spectra that they stand for."""
+
+from nmefld_xr.embedding.common._checks import (
+    check_poles,
+    check_tolerance,
+    checked_noise,
+    place,
+    spectral_inputs,
+    spectrum,
+)
+from nmefld_xr.embedding.common._spectra import (
+    adjoint,
+    friction_kernel,
+    friction_spectrum,
+    noise_correlation,
+    noise_spectrum,
+)
+
+__all__ = [
+    "adjoint",
+    "check_poles",
+    "check_tolerance",
+    "checked_noise",
+    "friction_kernel",
+    "friction_spectrum",
+    "noise_correlation",
+    "noise_spectrum",
+    "place",
+    "spectral_inputs",
+    "spectrum",
+]

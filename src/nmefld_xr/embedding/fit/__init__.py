@@ -1,0 +1,18 @@
+"""Fit friction and noise as sums of exponentials, over a grid of positions."""
+
+from nmefld_xr.embedding.fit._conditioning import balanced
+from nmefld_xr.embedding.fit._decompose import decompose, noise_embedding
+from nmefld_xr.embedding.fit._fit import Fitter
+from nmefld_xr.embedding.fit._least_squares import SCHEMES, Scheme
+from nmefld_xr.embedding.fit._target import Target, size
+
+__all__ = [
+    "SCHEMES",
+    "Fitter",
+    "Scheme",
+    "Target",
+    "balanced",
+    "decompose",
+    "noise_embedding",
+    "size",
+]

@@ -1,0 +1,215 @@
+"""Path memory: labels, laziness and checks around the reduction of the electrons' equations."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nmefld_xr.core import Point, map_points
+from nmefld_xr.electronic import electronic_forces, mesh
+from nmefld_xr.embedding.common import place, spectral_inputs, spectrum
+from nmefld_xr.embedding.fit import noise_embedding
+from nmefld_xr.embedding.path._balanced_truncation import Local, Verdict, reduce
+from nmefld_xr.embedding.path._orbitals import orbitals
+from nmefld_xr.embedding.path._reduced import Target
+from nmefld_xr.errors import InputError, check_count, check_memory, warn
+from nmefld_xr.models import Model, System, check_model
+from nmefld_xr.schema import SCALES, FloatArray, Layout, require
+
+_TOLERANCE = 1e-2
+#: The memory is accurate up to this many times the vibration's frequency. A large orbit sweeps the
+#: levels so fast that it excites such harmonics.
+_BAND = 10
+#: The error is measured at no more than this many of the forces' frequencies.
+_CHECKED = 24
+
+_TRUNCATION = ("hierarchy_tier", "fermi_poles")
+_TABLES = ("memory_drift", "memory_input", "memory_output", "memory_decay_rate", "friction_error")
+
+
+def _hierarchy(system: System, x: FloatArray, point: Point) -> Callable[[FloatArray], Local]:
+    """The HEOM at a position, with the truncation that gave the forces."""
+    from nmefld_xr.electronic.heom import Equations, check
+    from nmefld_xr.embedding.path._interacting import Hierarchy
+
+    tier, poles = (int(point[name]) for name in _TRUNCATION)
+    return partial(Hierarchy, Equations(system, check(system, x, None, tier, poles)))
+
+
+def _target(point: Point, top: float) -> Target:
+    omega, frequency = point["omega"], point["mode_frequency"]
+    inside = max(1, int(np.sum(omega <= top)))
+    spread = np.linspace(0, inside - 1, _CHECKED).round().astype(int)
+    chosen = np.union1d(spread, np.abs(omega[:, None] - frequency).argmin(axis=0))
+    friction = spectrum(point, "friction_spectrum")[..., chosen, :, :]
+    return Target(
+        omega[chosen],
+        friction.reshape(-1, *friction.shape[-3:]),
+        point.grid,
+        point["potential"],
+        point["adiabatic_force"],
+        point["mode_mass"],
+        frequency,
+        float(point["thermal_energy"]),
+    )
+
+
+def _report(point: Point, verdict: Verdict, tolerance: float) -> None:
+    def worst(values: FloatArray) -> str:
+        return place(point, map(int, np.unravel_index(values.argmax(), point["potential"].shape)))
+
+    name = f"The path memory of {verdict.memory.states} states"
+    if not verdict.stable:
+        where = "on an orbit"
+        if verdict.decay.min() <= 0:
+            where = f"at {worst(-verdict.decay)}"
+        raise InputError(
+            f"{name}{point.where} is unstable: it grows without bound {where}. "
+            "Give another number of states, or a shorter x grid."
+        )
+    if not verdict.meets(tolerance):
+        warn(
+            f"{name}{point.where} misses the tolerance {tolerance:g}: its error is "
+            f"{verdict.error.max():.3g} at {worst(verdict.error)}, and "
+            f"{verdict.path_error:.2g} on orbits. Give more states, or a shorter x grid."
+        )
+
+
+def _memory(model: Model, sizes: range, tolerance: float, point: Point) -> dict[str, Any]:
+    shape, x = point["potential"].shape, mesh(point.grid)
+    low, top = point["mode_frequency"].min(), _BAND * point["mode_frequency"].max()
+    omega = np.r_[0, np.geomspace(low, top, 1 + round(math.log(top / low, 2.2)))]
+    system, target = model._at(point.parameters), _target(point, top)
+    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
+        at = _hierarchy(system, x, point)
+    else:
+        at = orbitals(system, x, top)
+        if any(math.isinf(lead.bandwidth) for lead in system.leads):
+            # The forces of a wide band are good to 1e-5 of their peak, which is too coarse a
+            # yardstick where the friction is weak.
+            exact = [each.output @ each.snapshots(target.omega)[0] for each in map(at, x)]
+            target = replace(target, spectrum=np.array(exact))
+    verdict = reduce(lambda index: at(x[index]), omega, target, sizes, tolerance)
+    _report(point, verdict, tolerance)
+    memory = verdict.memory.padded(sizes[-1])
+    values = memory.drift, memory.drive, memory.output, verdict.decay, verdict.error
+    return {"path_error": verdict.path_error} | {
+        name: each.reshape(shape + each.shape[1:])
+        for name, each in zip(_TABLES, values, strict=True)
+    }
+
+
+def _check_forces(model: Model, forces: xr.Dataset) -> list[str]:
+    """Check that `forces` belong to `model`, and list what the kernel reads from them."""
+    inputs = spectral_inputs(forces, ["friction_spectrum"])
+    needed = ["friction_spectrum_imag", "potential", "adiabatic_force", *SCALES]
+    if forces.attrs.get("forces_solver") == "heom":
+        needed += _TRUNCATION
+    require(forces, needed, "forces from electronic_forces")
+    if forces.attrs.get("model") != model._description():
+        raise InputError("forces were computed from another model. Use electronic_forces(model).")
+    for name, values in model._coordinates().items():
+        if name not in forces.coords:
+            raise InputError(f"forces have lost the parameter {name}. Select without drop=True.")
+        if not np.isin(forces[name].values, values.values).all():
+            raise InputError(
+                f"forces have {name}={forces[name].values.tolist()}, and the model has "
+                f"{name}={values.values.tolist()}."
+            )
+    return [*inputs, *needed]
+
+
+def path_memory(
+    model: Model,
+    *,
+    x: Any = None,
+    solver: str = "auto",
+    forces: xr.Dataset | None = None,
+    tolerance: float | None = None,
+    states: int | None = None,
+    noise: str = "filter",
+    noise_poles: int | None = None,
+) -> xr.Dataset:
+    """An embedding whose friction remembers the path, and not only the present position.
+
+    The electrons obey linear equations ẏ = L(x) y + b, and exert the force c(x)·y. Their lag u
+    behind the steady state y_ss(x) then obeys, exactly,
+
+        u̇ = L(x) u + (∂y_ss/∂x) ẋ,        friction force = −c(x)·u.
+
+    Balanced truncation reduces these equations to a few states, on one basis for all x. The noise
+    remains that of the steady state at the present position.
+
+    Parameters
+    ----------
+    model
+        A `Model`. Its y is the one-particle density matrix, or with interactions the HEOM.
+    x, solver
+        As in `electronic_forces`.
+    forces
+        Instead of `x` and `solver`: the result of `electronic_forces` for this model, to reuse it
+        or to choose its other settings. It may be a selection of the sweep.
+    tolerance
+        The error of γ̃(x, ω) up to 10 Ω, and of the friction over a cycle, relative to the largest
+        friction on the way to x; by default 0.01. The smallest stable memory that meets it is
+        taken. It also applies to the noise, as in `decompose`.
+    states
+        A fixed number of states. The cost of a step of `propagate` grows as its square.
+    noise, noise_poles
+        As in `decompose`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A lazy embedding for `propagate`: `memory_drift`, `memory_input` and `memory_output`, padded
+        with unused states, and the noise. `friction_error` and `memory_decay_rate` are the error
+        and the slowest rate of decay at each x, and `path_error` is the error on orbits, estimated
+        from a larger memory. A missed tolerance gives a warning, and an unstable memory an
+        `InputError`, when the dataset is computed.
+
+    Examples
+    --------
+    The exact N_vib of this junction is 40.6.
+
+    >>> import nmefld_xr as nx
+    >>> memory = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.4))
+    >>> round(float(nx.energy_balance(memory).excitation))
+    41
+    """
+    check_model(model)
+    number = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, bool)
+    if tolerance is not None and not (number and 0 < tolerance < 1):
+        raise InputError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+    goal = float(tolerance or _TOLERANCE)
+    attrs = {"stage": "embedding", "embedding_method": "path", "embedding_friction_tolerance": goal}
+    sizes = range(1, 25 + 8 * len(model.modes))
+    if states is not None:
+        attrs["embedding_states"] = states = check_count("states", states)
+        sizes = range(states, states + 1)
+    if forces is None:
+        forces = electronic_forces(model, x=x, solver=solver)
+    elif x is not None or solver != "auto":
+        raise InputError("Give either forces, or x and solver: the forces already fix both.")
+    inputs = _check_forces(model, forces)
+    positions = math.prod(forces.sizes[mode] for mode in Layout.of(forces).modes)
+    if (needed := 64.0 * positions * sizes[-1] ** 2) > 5e8:
+        check_memory(
+            needed,
+            f"A path memory of up to {sizes[-1]} states at {positions} positions",
+            "Give fewer states or a smaller grid, or use on_the_fly(model).",
+        )
+    embedding = noise_embedding(forces, noise=noise, tolerance=tolerance, noise_poles=noise_poles)
+    memory = map_points(
+        partial(_memory, model, sizes, goal),
+        forces,
+        inputs,
+        (*_TABLES, "path_error"),
+        name="path-memory",
+        sizes=dict.fromkeys(("state", "state_other"), sizes[-1]),
+    )
+    return embedding.assign(memory).assign_attrs(attrs)

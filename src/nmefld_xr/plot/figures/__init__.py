@@ -1,0 +1,28 @@
+"""How each figure is drawn. `nmefld_xr.plot` lists those that users may call."""
+
+from nmefld_xr.plot.figures._curves import finish, panels, place, title
+from nmefld_xr.plot.figures._force_figures import kernels, markovian_forces, poles, spectra
+from nmefld_xr.plot.figures._statistics_figures import (
+    band,
+    energies,
+    force_correlation,
+    steady_state,
+)
+from nmefld_xr.plot.figures._study_figures import draw_balance, draw_study
+
+__all__ = [
+    "band",
+    "draw_balance",
+    "draw_study",
+    "energies",
+    "finish",
+    "force_correlation",
+    "kernels",
+    "markovian_forces",
+    "panels",
+    "place",
+    "poles",
+    "spectra",
+    "steady_state",
+    "title",
+]

@@ -1,0 +1,20 @@
+"""The variables of all stages in one table."""
+
+from nmefld_xr.schema import (
+    _balance,
+    _embedding,
+    _ensemble,
+    _forces,
+    _quantum,
+    _statistics,
+    _surface,
+)
+from nmefld_xr.schema._variable import Variable
+
+VARIABLES: dict[str, Variable] = {}
+for _module in (_forces, _embedding, _ensemble, _statistics, _balance, _surface, _quantum):
+    assert not VARIABLES.keys() & _module.VARIABLES.keys(), "a variable is declared twice"
+    VARIABLES |= _module.VARIABLES
+
+#: Names that a swept parameter or a mode cannot take.
+RESERVED = frozenset(VARIABLES) | {dim for each in VARIABLES.values() for dim in each.dims.split()}
