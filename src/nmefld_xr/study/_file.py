@@ -1,7 +1,6 @@
 """The tables and keys of a study file. The stage that takes a value checks its range and unit."""
 
 import re
-import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,19 +12,14 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from nmefld_xr.errors import InputError, suggestion
 from nmefld_xr.io import read_text
+from nmefld_xr.study._ranges import with_ranges
+from nmefld_xr.study._toml import parse
 from nmefld_xr.units import to_internal
 
 METHODS = ("markovian", "non-markovian", "path")
 
 _SIZE_LIMIT = 10**7
 _SYMBOLS = {"ω": "omega"}
-#: A string or a comment, to be passed over, and then what people write and TOML does not allow.
-_TOKEN = re.compile(
-    r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*"""
-    r"|(?P<space>[^\S \t\n])|[“”„](?P<curled>[^“”\"\n]*)[“”]"
-    r"|(?<![\w.])(?P<number>[-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD]))(?:[dDeE][-+]?\d+)?)(?![\w.:])"
-    r"|(?P<word>[\w∆-]+)(?=(?P<key>[ \t]*[=.\]])?)"
-)
 
 
 def _plain(word: object) -> str:
@@ -71,6 +65,8 @@ class _Table(BaseModel):
 
     #: What messages call the table.
     title: ClassVar[str]
+    #: The keys in whose values a range may stand for a list.
+    swept: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -84,12 +80,13 @@ class _Table(BaseModel):
                 raise InputError(f"Unknown key {key!r} in {cls.title}. {cls._advice(key)}")
             if name in values:
                 raise InputError(f"{cls.title} gives {name} twice.")
-            values[name] = value
+            where = f"{cls.title.strip('[]')}.{name}".removeprefix("the study.")
+            values[name] = with_ranges(value, where) if name in cls.swept else value
         return values
 
     @classmethod
     def _advice(cls, key: str) -> str:
-        tables = (Dynamics, Decomposition, Forces, PathMemory, Markovian)
+        tables = (Dynamics, Decomposition, Forces, PathMemory, Markovian, Quantum)
         homes = [
             each.title for each in tables if _spelled(key, each.model_fields) in each.model_fields
         ]
@@ -129,6 +126,7 @@ class Forces(_Table):
     """The keywords of `electronic_forces`, or without a model those of `read_forces`."""
 
     title = "[forces]"
+    swept = ("mass", "temperature")
     x: Any = None
     omega: Any = None
     t: Any = None
@@ -182,10 +180,21 @@ class PathMemory(_Table):
     noise_poles: Count | None = None
 
 
+class Quantum(_Table):
+    """The keywords of `quantum_steady_state`, which runs if the table is there."""
+
+    title = "[quantum]"
+    tolerance: float | None = None
+    basis: Count | None = None
+    tier: Count | None = None
+    poles: Count | None = None
+
+
 class Initial(_Table):
     """A point of phase space, or with an energy the arguments of a `Beam`."""
 
     title = "dynamics.initial"
+    swept = ("position", "momentum", "energy")
     position: Any = None
     momentum: Any = None
     energy: Any = None
@@ -241,12 +250,14 @@ class Dynamics(_Table):
 
 class Study(_Table):
     title = "the study"
+    swept = ("model",)
     model: dict[str, Any] | None = None
     forces: Forces = Forces()
     decomposition: Decomposition = Decomposition()
     markovian: Markovian = Markovian()
     path: PathMemory = PathMemory()
     dynamics: Dynamics = Dynamics()
+    quantum: Quantum | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> "Study":
@@ -260,6 +271,8 @@ class Study(_Table):
             raise InputError(f"forces.{solver[0]} needs a [model]. It does not apply to files.")
         elif "path" in self.dynamics.methods:
             raise InputError("The method 'path' needs a [model]: files do not hold its equations.")
+        elif self.quantum is not None:
+            raise InputError("[quantum] needs a [model]: files do not hold its equations.")
         return self
 
 
@@ -279,41 +292,10 @@ def _validate(kind: type[_T], table: Any, *where: str) -> _T:
         raise InputError(f"{name} is {error['input']!r}, but {reason}{ending}") from None
 
 
-def _mended(match: re.Match[str]) -> str:
-    """Strict TOML for a no-break space, curled quotes, ``1.0D-03`` or ``.5``, and a bare Φ."""
-    if match["space"]:
-        return " "
-    if match["curled"] is not None:
-        return f'"{match["curled"]}"'
-    if match["number"]:
-        return repr(float(match["number"].lower().replace("d", "e")))
-    return f'"{match["word"]}"' if match["key"] and not match["word"].isascii() else match[0]
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(_TOKEN.sub(_mended, text))
-    except RecursionError:
-        raise InputError("Its lists or tables are nested too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        advice = ""
-        if line and "=" not in line and not set(line) & set("[]"):
-            advice = " Delete this line, or put # before it."
-        elif re.search(r"=\s*[-+]?\d+,\d", line):
-            advice = " Write numbers with a decimal point."
-        elif re.search(r'"[^"]*\\', line):
-            advice = " Write a path with forward slashes, or in single quotes."
-        elif re.search(r"=\s*[^\"'=]*[A-Za-z][^\"']*$", line.partition("#")[0]):
-            advice = ' Words, and numbers with units, go in quotes: "300 K".'
-        raise InputError(f"{error}{line and f': {line[:100]!r}'}.{advice}") from None
-
-
 def read_study(path: Path) -> tuple[Study, str]:
     """The study in a file, and the file's text."""
     text = read_text(path, limit=_SIZE_LIMIT)
     try:
-        return _validate(Study, _parse(text)), text
+        return _validate(Study, parse(text)), text
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
