@@ -264,3 +264,12 @@ def test_examples_are_copied_and_their_studies_are_valid():
     Path("examples/quickstart.toml").write_text("# mine")
     assert "--overwrite" in nmefld("examples", status=1)
     assert Path("examples/quickstart.toml").read_text() == "# mine"
+
+
+def test_a_quantum_table_adds_the_benchmark_to_the_results():
+    study = STUDY.replace("[0.0, 0.4]", "0.0") + "[quantum]\ntolerance = 0.05\n"
+    for output in (run(study, "b.zarr"), nmefld("info", "b.zarr")):
+        (row,) = (line for line in output.splitlines() if "quantum" in line and "±" in line)
+        assert float(row.split()[1]) == pytest.approx(0.972, rel=0.03)
+    assert "excitation.png" in nmefld("plot", "b.zarr")
+    assert "[quantum]" in run(study.partition("[quantum]")[0], "b.zarr", status=1)

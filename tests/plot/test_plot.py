@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from synthetic import oscillators
 
 import nmefld_xr as nx
+from nmefld_xr.plot.figures._ensemble_figures import visited
 from nmefld_xr.plot.figures._study_figures import draw_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
@@ -87,6 +88,25 @@ def test_steady_states_are_sorted_and_doubtful_ones_are_ringed(ax):
     assert list(ax.lines[-1].get_xdata()) == [0.4]
 
 
+def test_unreliable_and_missing_points_have_their_own_marks(ax):
+    result = statistics(sweep={"phi": [0.0, 0.2, 0.4]}).isel(method=[1])
+    result["stationary"][:] = True
+    result["reliable"] = result.stationary & (result.phi != 0.2)
+    result["excitation"] = result.excitation.where(result.phi < 0.4)
+    nx.plot.steady_state(result, ax=ax)
+    marks = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert (marks["unreliable"], marks["no value"]) == ([0.2], [0.4])
+    assert ax.get_xlim()[1] > 0.4
+    assert ax.get_ylim()[0] > 0.5 * result.excitation.min()
+
+
+def test_forces_are_drawn_where_trajectories_go(forces):
+    ensemble = oscillators(4, 9, sweep={"phi": [0.0, 0.4]})
+    ensemble["position"] = ensemble.position.clip(-0.5, 1.5)
+    shown = visited({"path/ensemble": ensemble}, forces.isel(phi=-1))
+    assert shown.x.values.tolist() == [-2, -1, 0, 1, 2, 3]
+
+
 @pytest.mark.parametrize(
     ("sweep", "modes"),
     [
@@ -101,7 +121,7 @@ def test_a_study_is_drawn_whatever_its_sweep(sweep, modes, tmp_path):
     one = statistics(modes=modes).expand_dims(sweep)
     groups = {"steady_state": one, "path/ensemble": oscillators(4, 9, sweep=sweep, modes=modes)}
     written = draw_study(groups, tmp_path / "new")
-    assert [path.name for path in written] == ["excitation.png", "current.png", "energies.png"]
+    assert [path.stem for path in written] == ["excitation", "current", "energies", "means"]
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in written)
 
 

@@ -82,6 +82,13 @@ def _settings(groups: Mapping[str, Group]) -> Iterator[str]:
             yield f"  {name} = {'; '.join(parts)}"
 
 
+def _is_summary(path: str, group: Group) -> bool:
+    """Whether a group holds results for a table. A study's balances only serve its choices."""
+    names = group.arrays.keys()
+    steady = "excitation" in names and "t" not in group.sizes and not path.endswith("/balance")
+    return steady or any(name in names for name in _terminal.ESTIMATES)
+
+
 def describe(path: str, verify: bool) -> None:
     """Print the summary. Raises `StoreError`, after it, if chunks are damaged."""
     source = open_source(path)
@@ -105,11 +112,14 @@ def describe(path: str, verify: bool) -> None:
         more = [f"and {len(faults) - 20} more"] if len(faults) > 20 else []
         advice = "Copy the store again, or repeat the run that wrote it."
         raise StoreError("\n".join(["Chunks are not whole:", *faults[:20], *more, advice]))
-    for name, group in groups.items():
-        summary = {"excitation", "stationary"} <= group.arrays.keys() or "sticking" in group.arrays
-        if summary and states[name][0] == "complete":
-            dataset = read_group(source, name) if isinstance(source, Store) else source[name]
-            _terminal.show(_terminal.results(dataset))
+    whole = {
+        name: read_group(source, name) if isinstance(source, Store) else source[name]
+        for name, group in groups.items()
+        if states[name][0] == "complete" and _is_summary(name, group)
+    }
+    quantum = whole.pop("quantum", None) if "steady_state" in whole else None
+    for name, dataset in whole.items():
+        _terminal.show(*_terminal.results(dataset, quantum if name == "steady_state" else None))
     if isinstance(source, Store) and is_unfinished(source):
         _terminal.show("The run is unfinished. Repeat it, and it goes on from here.")
     if "nmefld_study" in bookkeeping:

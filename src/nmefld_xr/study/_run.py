@@ -76,6 +76,10 @@ class Run:
         plan = partial(Plan, store, fresh=overwrite, trusted=True)
         forces = stages.forces({} if overwrite else self._kept_grids())
         plans = [(plan("forces", forces), 1.0)]
+        if stages.quantum is not None:
+            plans.append((plan("quantum", stages.quantum), 1.0))
+        elif not overwrite and "quantum" in store.groups:
+            raise refusal(store.folder.name, ["it had a [quantum] table, and now has none"])
         for method in self._methods:
             embedding = stages.embedding(method, forces)
             plans.append((plan(f"{method}/embedding", embedding), 1.0))
@@ -171,6 +175,8 @@ class Run:
                 f"{end:.6g} ħ/eV in steps of {dt:.4g}"
             )
             ensembles[method] = self._write(f"{method}/ensemble", ensemble)
+        if stages.quantum is not None:
+            self._write("quantum", stages.quantum)
         for path, statistic in stages.statistics.items():
             self._write(path, _by_method({m: statistic(each) for m, each in ensembles.items()}))
 
@@ -181,7 +187,9 @@ class Run:
                 balance = read_group(self._store, f"{method}/balance").compute()
                 _choices.warn_of_balance(method, balance, self._kept_times(method)["duration"])
         for path in self._stages.statistics:
-            _terminal.show(_terminal.results(read_group(self._store, path)))
+            compared = path == "steady_state" and "quantum" in self._store.groups
+            quantum = read_group(self._store, "quantum") if compared else None
+            _terminal.show(*_terminal.results(read_group(self._store, path), quantum))
 
 
 def load_study(path: Path, out: str) -> tuple[Stages, str, Folder]:

@@ -125,6 +125,13 @@ class Stages:
         stops = {"outcomes": nx.outcomes} if "stop" in self._dynamics else {}
         return stops | {"steady_state": nx.steady_state}
 
+    @cached_property
+    def quantum(self) -> xr.Dataset | None:
+        """The fully quantum steady state, if the study asks for it."""
+        if self.model is None or self.study.quantum is None:
+            return None
+        return nx.quantum_steady_state(self.model, **self.study.quantum.given())
+
     def can_widen(self) -> bool:
         """Whether the range of x is the program's to choose."""
         forces = self.default_forces

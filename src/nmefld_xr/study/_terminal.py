@@ -15,6 +15,9 @@ from rich.table import Table
 
 from nmefld_xr.schema import Layout
 
+#: What the table shows of a result, besides N_vib and the current.
+ESTIMATES = ("sticking", "desorption", "mean_energy_loss", "rate", "escape_rate", "lifetime")
+
 
 def show(*things: Any) -> None:
     """Print text as it is, whatever brackets it holds, and tables without cutting a number."""
@@ -84,6 +87,8 @@ def label(values: Any) -> str:
 
 def _heading(name: str, variable: xr.DataArray) -> str:
     unit = variable.attrs.get("units", "1")
+    if name == "phi" and unit == "eV":
+        unit = "V"
     return name if unit == "1" else f"{name} [{unit}]"
 
 
@@ -100,23 +105,43 @@ def _estimates(point: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, str]]:
     if "current" in point and point.sizes.get("lead", 0) > 1:
         first = point.isel(lead=0)
         yield _heading("current", first["current"]), first, "current"
-    yield from ((name, point, name) for name in ("sticking", "desorption") if name in point)
+    for name in ESTIMATES:
+        if name in point and point[name].size == 1:
+            yield _heading(name, point[name]), point, name
 
 
-def results(statistics: xr.Dataset) -> Table:
-    """Steady states or outcomes, with one row for each sweep point and method."""
-    rows, statistics = [], statistics.compute()
-    for labels, point in points(statistics):
-        row = {_heading(dim, point[dim]): text for dim, text in labels.items()}
-        for heading, data, name in _estimates(point):
-            row[heading] = with_error(data[name].item(), float(data.get(f"{name}_error", np.nan)))
-        if "stationary" in point:
-            row["stationary"] = "yes" if point["stationary"] else "NO"
-        for name in ("n_left_grid", "n_overflowed", "n_stopped", "n_undecided"):
-            if name in point and statistics[name].any():
-                row[name[2:].replace("_", " ")] = str(point[name].item())
-        rows.append(row)
-    result = table(*rows[0], left=0)
+def _row(labels: dict[str, str], point: xr.Dataset, counted: list[str]) -> dict[str, str]:
+    row = {_heading(dim, point[dim]) if dim in point.coords else dim: labels[dim] for dim in labels}
+    for heading, data, name in _estimates(point):
+        row[heading] = with_error(data[name].item(), float(data.get(f"{name}_error", np.nan)))
+        if (bias := f"{name}_method_error") in data:
+            row[heading.replace("N_vib", "method error")] = f"{float(data[bias]):.2g}"
+    for flag in [flag for flag in ("reliable", "stationary") if flag in point][:1]:
+        row[flag] = "yes" if point[flag].all() else "NO"
+    return row | {n[2:].replace("_", " "): str(point[n].item()) for n in counted if n in point}
+
+
+def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterator[Table | str]:
+    """A table with one row for each sweep point and method, and then the doubts that it cites."""
+    statistics = statistics.compute()
+    found = list(points(statistics))
+    if quantum is not None:
+        verdict = "reliable" if "reliable" in statistics else "stationary"
+        quantum = quantum.assign({verdict: quantum["converged"]}).compute()
+        for labels, point in points(quantum):
+            same = [i for i, (each, _) in enumerate(found) if labels.items() <= each.items()]
+            found.insert(max(same, default=len(found)) + 1, (labels | {"method": "quantum"}, point))
+    counts = ("n_left_grid", "n_overflowed", "n_stopped", "n_undecided")
+    counted = [name for name in counts if name in statistics and statistics[name].any()]
+    rows: list[dict[str, str]] = []
+    doubts: dict[str, int] = {}
+    for labels, point in found:
+        rows.append(_row(labels, point, counted))
+        if doubt := " ".join(dict.fromkeys(np.ravel(point.get("doubt", "")))).strip():
+            rows[-1]["reliable"] += f" ({doubts.setdefault(doubt, len(doubts) + 1)})"
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    result = table(*headings, left=0)
     for row in rows:
-        result.add_row(*row.values())
-    return result
+        result.add_row(*(row.get(heading, "") for heading in headings))
+    yield result
+    yield from (f"({number}) {doubt}" for doubt, number in doubts.items())

@@ -95,14 +95,23 @@ def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **ext
     curve = curve.sortby(along) if numeric else curve
     x, y = curve[along].values, curve[of].values
     ax.errorbar(x, y, curve.get(f"{of}_error"), **style)
-    doubtful = np.zeros(len(x), dtype=bool)
-    for flag in _FLAGS:
-        if flag in curve:
-            doubtful |= (curve[flag] == 0).values & np.isfinite(y)
-    if doubtful.any():
-        first = "not converged" not in ax.get_legend_handles_labels()[1]
-        label = "not converged" if first else ""
-        ax.plot(x[doubtful], y[doubtful], "o", ms=11, mfc="none", color="0.2", label=label)
+    failed = {flag: (curve[flag] == 0).values & np.isfinite(y) for flag in _FLAGS if flag in curve}
+    none = np.zeros(len(x), dtype=bool)
+    unsettled = failed.get("stationary", none) | failed.get("converged", none)
+    unreliable = failed.get("reliable", none) & ~unsettled
+    ring = {"markersize": 11, "markerfacecolor": "none", "color": "0.2"}
+    _mark(ax, x[unsettled], y[unsettled], "not converged", marker="o", **ring)
+    _mark(ax, x[unreliable], y[unreliable], "unreliable", marker="s", **ring)
+    missing = x[~np.isfinite(y)]
+    foot = {"transform": ax.get_xaxis_transform(), "color": style.get("color"), "markersize": 8}
+    _mark(ax, missing, np.full(len(missing), 0.03), "no value", marker="x", **foot)
+
+
+def _mark(ax: Axes, x: Any, y: Any, meaning: str, **style: Any) -> None:
+    """Mark points, and explain each kind of mark once in the legend."""
+    if len(x):
+        label = "" if meaning in ax.get_legend_handles_labels()[1] else meaning
+        ax.plot(x, y, linestyle="none", label=label, **style)
 
 
 def steady_state(
@@ -119,7 +128,8 @@ def steady_state(
     statistics
         The result of `nmefld_xr.steady_state`, `quantum_steady_state` or `energy_balance`, or
         several joined along ``method``, which then sets the style of the lines. A ring marks each
-        value that is not stationary or has not converged.
+        value that is not stationary or has not converged, a square each that is unreliable for
+        another reason, and a cross at the foot of the axes each that is missing.
     of
         The variable. ``"current"`` gives the current-voltage curve, of the first lead unless
         another is selected.

@@ -1,39 +1,50 @@
 """The standard figures of a study, drawn from the groups of its store."""
 
 import math
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from nmefld_xr.analysis.stationary import energies
 from nmefld_xr.plot.figures import _force_figures, _statistics_figures
 from nmefld_xr.plot.figures._curves import curves, finish, joined, panels, place, title, zero_line
+from nmefld_xr.plot.figures._ensemble_figures import (
+    Figures,
+    Groups,
+    by_method,
+    energies_against_time,
+    last_point,
+    means_against_time,
+    visited,
+)
 from nmefld_xr.schema import Layout
 
 #: The number of colours that matplotlib tells apart.
 _COLOURS = 10
-#: Longer transients are thinned to about this many times.
-_MOST_TIMES = 2000
-
-_Groups = Mapping[str, xr.Dataset]
-_Figures = Iterator[tuple[str, Figure]]
 
 
-def _last_point(data: xr.Dataset) -> tuple[xr.Dataset, str]:
-    """The sweep's last point, which is usually the one furthest from equilibrium, and its name."""
-    sweep = Layout.of(data).sweep
-    return data.isel(dict.fromkeys(sweep, -1)), place({dim: data[dim][-1] for dim in sweep})
+def _with_quantum(statistics: xr.Dataset, quantum: xr.Dataset) -> xr.Dataset:
+    """What is drawn of the methods and of the quantum solver, along ``method``."""
+    quantum = quantum.assign(stationary=quantum["converged"], reliable=quantum["converged"])
+    names = ("excitation", "excitation_error", "current", "stationary", "reliable")
+    quantum = quantum[[name for name in names if name in statistics]]
+    quantum = quantum.expand_dims(method=["quantum"])
+    drawn = statistics[[name for name in (*names, "current_error") if name in statistics]]
+    if "current_error" in drawn:
+        quantum["current_error"] = xr.zeros_like(quantum["current"])
+    return xr.concat([drawn, quantum], "method", "all", "minimal", "override", join="outer")
 
 
-def _by_method(groups: _Groups, stage: str) -> dict[str, xr.Dataset]:
-    return {name.split("/")[0]: data for name, data in groups.items() if name.endswith(f"/{stage}")}
-
-
-def _steady_states(statistics: xr.Dataset) -> _Figures:
+def _steady_states(groups: Groups) -> Figures:
+    statistics = groups.get("steady_state", groups.get("quantum"))
+    if statistics is None:
+        return
+    if "quantum" in groups and "method" in statistics.dims:
+        statistics = _with_quantum(statistics, groups["quantum"])
+    statistics = statistics.compute()
+    if "phi" in statistics.dims and statistics["phi"].attrs.get("units") == "eV":
+        statistics = statistics.assign_coords(phi=statistics["phi"].assign_attrs(units="V"))
     along, shown, notes = _statistics_figures.horizontal(statistics), statistics, []
     others = [dim for dim in Layout.of(statistics).sweep if dim not in (along, "method")]
     room = max(_COLOURS // statistics.sizes.get("mode", 1), 1)
@@ -44,25 +55,12 @@ def _steady_states(statistics: xr.Dataset) -> _Figures:
             notes.append(f"{room} of {size} values of {dim}")
         room = max(room // size, 1)
     for name in ("excitation", "current"):
-        if name in shown and shown[name].notnull().any():
+        if name in shown and (name == "excitation" or shown[name].notnull().any()):
             figure, (ax,) = panels()
-            if name == "excitation" and shown[name].max() > 20 * shown[name].min() > 0:
+            if name == "excitation" and shown[name].max() > 100 * shown[name].min() > 0:
                 ax.set_yscale("log")
             _statistics_figures.steady_state(shown, name, ax=ax).set_title(joined(*notes))
             yield name, figure
-
-
-def _transients(groups: _Groups) -> _Figures:
-    sources = _by_method(groups, "ensemble") | _by_method(groups, "energies")
-    if not sources:
-        return
-    figure, row = panels(1, len(sources), sharey=True)
-    for ax, (method, source) in zip(row, sources.items(), strict=True):
-        data, where = _last_point(source)
-        data = data.isel(t=slice(None, None, math.ceil(data.sizes["t"] / _MOST_TIMES)))
-        _statistics_figures.energies(energies(data) if "position" in data else data, ax=ax)
-        ax.set_title(joined(method, where))
-    yield "energies", figure
 
 
 def _through_minimum(data: xr.Dataset) -> dict[str, int]:
@@ -79,8 +77,11 @@ def _without_tail(forces: xr.Dataset) -> xr.Dataset:
     return forces.isel(omega=slice(np.flatnonzero(~(noise < noise.max() / 50))[-1] + 2))
 
 
-def _electronic_forces(forces: xr.Dataset) -> _Figures:
-    data, where = _last_point(forces)
+def _electronic_forces(groups: Groups) -> Figures:
+    if "forces" not in groups:
+        return
+    data, where = last_point(groups["forces"])
+    data = visited(groups, data)
     index = _through_minimum(data)
     if not {"friction_spectrum", "noise_spectrum"} <= set(data) or "omega" not in data.dims:
         return
@@ -95,10 +96,11 @@ def _electronic_forces(forces: xr.Dataset) -> _Figures:
     yield "forces", figure
 
 
-def _poles(groups: _Groups) -> _Figures:
-    for embedding in _by_method(groups, "embedding").values():
-        data, where = _last_point(embedding)
+def _poles(groups: Groups) -> Figures:
+    for embedding in by_method(groups, "embedding").values():
+        data, where = last_point(embedding)
         if "friction_rate" in data and "memory_drift" not in data and _through_minimum(data):
+            data = visited(groups, data)
             cut = data.isel(dict(list(_through_minimum(data).items())[1:]))
             figure, row = panels(1, 2)
             for ax, part in zip(row, ("real", "imag"), strict=True):
@@ -116,36 +118,42 @@ def draw_balance(ax: Axes, balance: xr.Dataset, name: str, method: str = "") -> 
     return finish(ax, balance["amplitude"], title(balance[name]))
 
 
-def _balances(groups: _Groups) -> _Figures:
-    balances = _by_method(groups, "balance")
+def _balances(groups: Groups) -> Figures:
+    balances = by_method(groups, "balance")
     if "energy_balance" in groups:
         balances[""] = groups["energy_balance"]
     if not balances:
         return
     figure, row = panels(1, 2, sharex=True)
     for method, balance in balances.items():
-        data, where = _last_point(balance)
+        data, where = last_point(balance)
+        density = data["amplitude_distribution"].compute()
+        if len(held := np.flatnonzero(density > 1e-6 * density.max())):
+            data = data.isel(amplitude=slice(math.ceil(1.3 * held[-1]) + 2))
         for ax, name in zip(row, ("effective_friction", "amplitude_distribution"), strict=True):
             draw_balance(ax, data, name, method).set_title(where)
     yield "balance", figure
 
 
-def draw_study(groups: _Groups, folder: Path) -> list[Path]:
+def draw_study(groups: Groups, folder: Path) -> list[Path]:
     """Write a PNG for each standard figure that the `groups` have the data for.
 
-    The keys are a store's group names: ``forces``, ``steady_state``, ``energy_balance``, and
-    ``<method>/embedding``, ``/ensemble``, ``/energies`` and ``/balance``. The steady state is drawn
-    over the sweep, and everything else at the sweep's last point.
+    The keys are a store's group names: ``forces``, ``steady_state``, ``quantum``,
+    ``energy_balance``, and ``<method>/embedding``, ``/ensemble``, ``/energies`` and ``/balance``.
+    The steady state is drawn over the sweep, and everything else at the sweep's last point.
     """
-    makers = [_transients(groups), _poles(groups), _balances(groups)]
-    if "forces" in groups:
-        makers.insert(0, _electronic_forces(groups["forces"]))
-    if "steady_state" in groups:
-        makers.insert(0, _steady_states(groups["steady_state"].compute()))
+    makers = (
+        _steady_states,
+        _electronic_forces,
+        energies_against_time,
+        means_against_time,
+        _poles,
+        _balances,
+    )
     folder.mkdir(parents=True, exist_ok=True)
     written = []
     for maker in makers:
-        for name, figure in maker:
+        for name, figure in maker(groups):
             written.append(folder / f"{name}.png")
             figure.savefig(written[-1])
     return written
