@@ -17,7 +17,16 @@ from nmefld_xr.electronic import electronic_forces
 from nmefld_xr.embedding.path import Cycle
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models import Model
-from nmefld_xr.schema import BALANCE, FRICTION, NOISE, VARIABLES, Array, FloatArray, Layout, require
+from nmefld_xr.schema import (
+    BALANCE,
+    FRICTION,
+    NOISE,
+    VARIABLES,
+    Array,
+    FloatArray,
+    Layout,
+    require,
+)
 from nmefld_xr.units import to_internal
 
 _NODES = np.linspace(0, 1, 41) ** 1.5
@@ -28,7 +37,10 @@ MAX_DAMPING, MAX_SHIFT = 0.1, 0.1
 _REFINEMENTS, _MAX_INTERPOLATION = 3, 0.02
 
 _WELL = ("mode_mass", "mode_frequency", "equilibrium_position", "bare_force", "adiabatic_force")
-_OUTPUTS = (*(name for name in BALANCE if name != "amplitude"), "excitation", "relaxation_time")
+_OUTPUTS = (
+    *(name for name in BALANCE if name != "amplitude"),
+    *("reliable", "excitation", "relaxation_time"),
+)
 
 
 @dataclass(frozen=True)

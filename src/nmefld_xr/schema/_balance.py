@@ -17,5 +17,4 @@ VARIABLES = {
     "interpolation_error": Variable("", "1", "relative change of the energy with half the orbits"),
     "metastable": Variable("", "1", "whether a cold start is trapped in the first well", "bool"),
     "cut_off": Variable("", "1", "whether the distribution outgrows the amplitudes", "bool"),
-    "reliable": Variable("", "1", "whether the balance's assumptions hold", "bool"),
 }

@@ -6,6 +6,7 @@ with the forces, and lose the grid's dimensions here. Transients gain the dimens
 
 from dataclasses import replace
 
+from nmefld_xr.schema import _verdict
 from nmefld_xr.schema._forces import SURFACES
 from nmefld_xr.schema._variable import Variable
 
@@ -39,6 +40,7 @@ ERRORS = {
 }
 
 OTHERS = {
+    "excitation_method_error": Variable("mode", "1", "estimated error of the method in N_vib"),
     "stationary": Variable("", "1", "whether the energy has stopped drifting", "bool"),
     "settling_time": Variable("", "hbar/eV", "time t_ss from which averages are taken"),
     "n_running": Variable("", "1", "number of trajectories in the average", "int64"),
@@ -56,4 +58,4 @@ OTHERS = {
     ),
 }
 
-VARIABLES = COORDINATES | MEANS | ERRORS | OTHERS
+VARIABLES = COORDINATES | MEANS | ERRORS | OTHERS | _verdict.VARIABLES
