@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long lint bench
+.PHONY: run test test-long lint bench docs
 
 run: .venv/.installed-base
 	$(BIN)/nmefld run examples/quickstart.toml --out results/quickstart.zarr
@@ -21,6 +21,11 @@ lint: .venv/.installed-test
 
 bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/run.py
+
+docs: .venv/.installed-docs
+	$(BIN)/python docs/site/gallery.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read and search the manual: $(BIN)/python -m http.server -b 127.0.0.1 -d build/site"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
