@@ -8,6 +8,7 @@ from nmefld_xr.schema._layout import BOUNDARIES, Layout, carried, require
 from nmefld_xr.schema._quantum import VARIABLES as QUANTUM
 from nmefld_xr.schema._registry import RESERVED, VARIABLES
 from nmefld_xr.schema._variable import MODE_DIMS, Array, ComplexArray, FloatArray, Variable
+from nmefld_xr.schema._verdict import VERDICT, verdict
 
 __all__ = [
     "BALANCE",
@@ -20,6 +21,7 @@ __all__ = [
     "SCALES",
     "SURFACES",
     "VARIABLES",
+    "VERDICT",
     "Array",
     "ComplexArray",
     "FloatArray",
@@ -28,4 +30,5 @@ __all__ = [
     "Variable",
     "carried",
     "require",
+    "verdict",
 ]
