@@ -15,9 +15,16 @@ from nmefld_xr.electronic import negf
 from nmefld_xr.electronic.survey import Survey, frequencies, survey, times
 from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion, warn
 from nmefld_xr.models import Model, System, check_model
-from nmefld_xr.schema import SURFACES, Array, FloatArray, Layout
+from nmefld_xr.schema import Array, FloatArray, Layout
 
 _BARE = ("potential", "bare_force")
+_STATIONARY = (
+    "adiabatic_force",
+    "current",
+    "population",
+    "current_response",
+    "population_response",
+)
 _KERNELS = ("friction", "correlation")
 _SPECTRA = ("friction_spectrum", "friction_spectrum_imag", "noise_spectrum", "noise_spectrum_imag")
 #: Positions in one task.
@@ -234,7 +241,7 @@ def electronic_forces(
     axes = {"omega": layout.coordinate("omega", omega), "t": layout.coordinate("t", t)}
     dataset = found.dataset.assign_coords(grids | axes)
     split = {modes[0]: max(1, _CHUNK[solver] // math.prod(lengths[1:]))}
-    spectra = [*(name for name in SURFACES if name not in _BARE), *_SPECTRA[: 3 + (len(modes) > 1)]]
+    spectra = [*_STATIONARY, *_SPECTRA[: 3 + (len(modes) > 1)]]
 
     def lazy(part: str, source: xr.Dataset, inputs: list[str], outputs: Any) -> dict[str, Any]:
         kernel = partial(_compute, part, model)

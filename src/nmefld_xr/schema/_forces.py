@@ -23,6 +23,41 @@ SCALES = {
     "relaxation_time": Variable("", "hbar/eV", "estimated slowest relaxation time of the energy"),
 }
 
+#: What the motion adds to the mean of a table Y: v · Y_path · v for the electrons' memory of the
+#: path, and Y_commutator for the difference between emission and absorption. All are optional.
+INELASTIC = {
+    "current_path": Variable(
+        "x lead mode mode_other", "e*hbar/eV/L**2", "path's term of the current per velocity²"
+    ),
+    "current_commutator": Variable("x lead", "e*eV/hbar", "commutator's term of the current"),
+    "population_path": Variable(
+        "x site mode mode_other",
+        "hbar**2/eV**2/L**2",
+        "path's term of the population per velocity²",
+    ),
+    "population_commutator": Variable("x site", "1", "commutator's term of the population"),
+    "electronic_noise_path": Variable(
+        "x lead mode mode_other", "e**2*hbar/eV/L**2", "path's term of the noise per velocity²"
+    ),
+    "electronic_noise_commutator": Variable(
+        "x lead", "e**2*eV/hbar", "commutator's term of the noise"
+    ),
+}
+
+#: Cumulants of the charge Q that has left a lead, at a fixed position. All are optional.
+COUNTING = {
+    "electronic_noise": Variable("x lead", "e**2*eV/hbar", "electrons' current noise at ω = 0"),
+    "current_force_correlation": Variable(
+        "x lead mode", "e*eV/L", "correlation of the current and the force at ω = 0"
+    ),
+    "counted_friction": Variable(
+        "x lead mode mode_other", "e*hbar/L**2", "cumulant of the charge and the friction at Ω"
+    ),
+    "counted_noise": Variable(
+        "x lead mode mode_other", "e*hbar*eV/L**2", "cumulant of the charge and the noise at Ω"
+    ),
+}
+
 #: Tables without memory, which embeddings and ensembles carry along.
 SURFACES = {
     "potential": Variable("x", "eV", "bare potential U"),
@@ -34,6 +69,8 @@ SURFACES = {
     "population_response": Variable(
         "x site mode", "hbar/eV/L", "change of the population per velocity"
     ),
+    **INELASTIC,
+    **COUNTING,
 }
 
 KERNELS = {
