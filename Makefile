@@ -19,8 +19,12 @@ lint: .venv/.installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-bench
-	$(BIN)/python benchmarks/run.py
+bench: .venv/.installed-bench build/baseline
+	NMEFLD_BASELINE="$(CURDIR)/build/baseline" $(BIN)/python benchmarks/run.py $(TOPICS)
+
+# Release 1.0.0, which some benchmarks run beside today's code.
+build/baseline: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ "git+file://$(CURDIR)@5c8b888"
 
 docs: .venv/.installed-docs
 	$(BIN)/python docs/site/gallery.py

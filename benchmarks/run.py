@@ -1,6 +1,8 @@
 """Run every benchmark, each in its own process, and write the tables of docs/benchmarks.md.
 
 Name some of the topics as arguments to run and rewrite only those. Run nothing else meanwhile.
+A module's `measure` returns rows of (work, figure, target, whether it is met). NMEFLD_BASELINE
+names the folder that holds release 1.0.0, for the ratios against it; `make bench` sets it up.
 """
 
 import json
@@ -40,20 +42,22 @@ def measured(module, environment):
 
 
 def table(rows):
-    lines = ["| Work | Measured | Target |", "| --- | --- | --- |"]
-    for what, figure, target, met in rows:
-        lines.append(f"| {what} | {figure} | {target}{'' if met else ', **missed**'} |")
-    return "\n".join(lines)
+    """What the manual shows. The targets are for contributors, and are only printed."""
+    lines = [f"| {what} | {figure} |" for what, figure, *_ in rows]
+    return "\n".join(["| Work | Measured |", "| --- | --- |", *lines])
 
 
 def main(topics):
     if unknown := set(topics) - set(TOPICS):
         sys.exit(f"Unknown topic {unknown.pop()!r}. Choose from {', '.join(TOPICS)}.")
     for topic in topics or TOPICS:
-        text = table(measured(*TOPICS[topic]))
-        print(f"\n{topic}\n{text}", flush=True)
+        rows = measured(*TOPICS[topic])
+        print(f"\n{topic}")
+        for what, figure, target, met in rows:
+            print(f"{'    ' if met else 'MISS'} {what}: {figure} (target: {target})", flush=True)
         before, marker, rest = PAGE.read_text("utf-8").partition(f"<!-- {topic} -->\n")
-        PAGE.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
+        rest = rest[rest.index("<!-- end -->") :]
+        PAGE.write_text(f"{before}{marker}{table(rows)}\n{rest}", "utf-8")
 
 
 if __name__ == "__main__":
