@@ -3,7 +3,7 @@
 from nmefld_xr.schema._balance import VARIABLES as BALANCE
 from nmefld_xr.schema._embedding import FRICTION, NOISE
 from nmefld_xr.schema._ensemble import Status
-from nmefld_xr.schema._forces import SCALES, SURFACES
+from nmefld_xr.schema._forces import COUNTING, INELASTIC, SCALES, SURFACES
 from nmefld_xr.schema._layout import BOUNDARIES, Layout, carried, require
 from nmefld_xr.schema._quantum import VARIABLES as QUANTUM
 from nmefld_xr.schema._registry import RESERVED, VARIABLES
@@ -13,7 +13,9 @@ from nmefld_xr.schema._verdict import VERDICT, verdict
 __all__ = [
     "BALANCE",
     "BOUNDARIES",
+    "COUNTING",
     "FRICTION",
+    "INELASTIC",
     "MODE_DIMS",
     "NOISE",
     "QUANTUM",
