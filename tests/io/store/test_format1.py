@@ -1,17 +1,23 @@
-"""A store from the first release, which every later one must read."""
+"""Stores from the first release, which every later one must read, resume and extend."""
 
+import runpy
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from studies import run
 from typer.testing import CliRunner
 
 import nmefld_xr as nx
 from nmefld_xr.cli import app
 
-STORE = Path(__file__).parent / "format1" / "store.zip"
+HERE = Path(__file__).parent / "format1"
+STORE = HERE / "store.zip"
+PROGRAMS = runpy.run_path(str(HERE / "programs.py"))
+METHODS = ["markovian", "non-markovian", "path"]
 GROUPS = ["forces", "non-markovian/embedding", "non-markovian/ensemble", "steady_state"]
 
 
@@ -43,3 +49,95 @@ def test_info_verifies_it():
     result = CliRunner().invoke(app, ["info", str(STORE), "--verify"], catch_exceptions=False)
     assert result.exit_code == 0
     assert result.output.count("complete") == len(GROUPS) + 1
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format1")
+    with tarfile.open(HERE / "stores.tar.xz") as stores:
+        stores.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture
+def copy(archive, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda name: shutil.copytree(archive / f"{name}.zarr", tmp_path / "a.zarr")
+
+
+def chunks_of(folder, name):
+    return {path: path.read_bytes() for path in folder.glob(f"**/{name}/c/*/*/?")}
+
+
+def assert_goes_on(found, earlier):
+    """Later samples continue the same noise. Another processor rounds them differently."""
+    found = found.position.sel(
+        {dim: earlier[dim] for dim in earlier.position.dims}, method="nearest"
+    )
+    np.testing.assert_allclose(found, earlier.position, atol=0.02 * float(earlier.position.std()))
+
+
+@pytest.mark.parametrize("name", ["study-in-run", "study-in-fit"])
+def test_a_killed_study_resumes(archive, copy, name):
+    kept = chunks_of(store := copy(name), "position")
+    run((HERE / "three_methods.toml").read_text(), store)
+    assert chunks_of(store, "position").items() >= kept.items()
+    for method in METHODS[: 2 if kept else 0]:
+        group = f"{method}/ensemble"
+        assert_goes_on(nx.load(store, group=group), nx.load(archive / "study.zarr", group=group))
+    found, whole = (nx.load(each, group="steady_state") for each in (store, archive / "study.zarr"))
+    error = np.hypot(found.excitation_error, whole.excitation_error)
+    assert (abs(found.excitation - whole.excitation) < 4 * error).all()
+
+
+def test_a_study_grows_in_time_trajectories_and_sweep(archive, copy):
+    text = (HERE / "three_methods.toml").read_text().replace("[0.0, 0.2]", "[0.0, 0.1, 0.2]")
+    text = text.replace("trajectories = 16", "trajectories = 32").replace("1.24e5", "1.6e5")
+    run(text, store := copy("study"))
+    for method in METHODS:
+        before, after = (
+            nx.load(each, group=f"{method}/ensemble") for each in (archive / "study.zarr", store)
+        )
+        assert after.position.shape == (3, 32, 41)
+        assert np.isfinite(after.position).mean() > 0.8
+        np.testing.assert_array_equal(after.position[[0, 2], :16, :32], before.position)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_group_of_a_study_goes_into_the_next_stage(archive, method):
+    forces, embedding, ensemble = (
+        nx.load(archive / "study.zarr", group=group).sel(phi=[0.0])
+        for group in ("forces", f"{method}/embedding", f"{method}/ensemble")
+    )
+    assert np.isfinite(nx.markovian(forces).markovian_noise).all()
+    assert np.isfinite(nx.propagate(embedding, 16, duration=1e3).position).all()
+    late = ensemble.isel(t=slice(8, None))
+    found = nx.steady_state(ensemble).compute()
+    quanta = float((late.position**2 + late.momentum**2).mean()) / 2
+    assert abs(found.excitation - quanta) < 2 * found.excitation_error
+
+
+@pytest.mark.parametrize("name", ["chosen", "defaults"])
+def test_a_killed_save_resumes_and_grows(archive, copy, name):
+    kept = chunks_of(store := copy(f"{name}-killed"), "position")
+    whole = nx.load(archive / f"{name}.zarr")
+    nx.save(PROGRAMS[name](), store)
+    assert_goes_on(nx.load(store), whole)
+    nx.save(PROGRAMS[name](trajectories=32, samples=144), store)
+    assert nx.load(store).position.shape == (2, 32, 144)
+    assert chunks_of(store, "position").items() >= kept.items()
+
+
+def test_a_saved_ensemble_gains_a_sweep_point(archive, copy):
+    nx.save(PROGRAMS["chosen"](phi=(0.0, 0.1, 0.1 + 0.2)), store := copy("chosen"))
+    before = nx.load(archive / "chosen.zarr").position
+    np.testing.assert_array_equal(nx.load(store).position[[0, 2]], before)
+
+
+@pytest.mark.parametrize("name", ["forces", "forces-killed"])
+def test_saved_forces_of_a_function_resume_and_grow(copy, name):
+    store, larger = copy(name), PROGRAMS["forces"](gate=(0.0, 0.05, 0.1))
+    with pytest.raises(nx.StoreError, match="other results"):
+        nx.save(PROGRAMS["forces"](slope=0.021), store)
+    nx.save(larger, store)
+    xr.testing.assert_allclose(nx.load(store), larger)

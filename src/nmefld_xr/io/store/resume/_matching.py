@@ -77,7 +77,7 @@ def differences(old: Group, new: Group) -> list[str]:
             continue
         forms = [
             {"type": array.dtype, "dimensions": " ".join(d for d in array.dims if d not in swept)}
-            | dict(array.attrs)
+            | dict(array.attrs, long_name=None)  # a later version may word it better
             for array in (old.arrays[name], new.arrays[name])
         ]
         found += changed_values(forms[0], forms[1], name)

@@ -1,0 +1,32 @@
+"""What the archived stores were saved from. The first release and every later one run these."""
+
+import numpy as np
+
+import nmefld_xr as nx
+
+CHUNKS = {"trajectory": 16, "t": 16}
+
+
+def chosen(phi=(0.0, 0.1 + 0.2), trajectories=16, samples=48):
+    """An ensemble for which the program makes every choice."""
+    forces = nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=list(phi)), x=np.r_[-16:17:2.0])
+    times = {"duration": 100 * (samples - 1), "dt": 2, "interval": 100}
+    options = {"initial": {"position": 1.0, "momentum": 0.0}, "seed": 1, "chunks": CHUNKS}
+    return nx.propagate(nx.markovian(forces), trajectories, **times, **options)
+
+
+def defaults(trajectories=16, samples=128):
+    """An ensemble on the default grid, with the default step and start."""
+    white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(delta=0.1, phi=[0.0, 0.2])))
+    return nx.propagate(white, trajectories, duration=100 * (samples - 1), seed=1, chunks=CHUNKS)
+
+
+def forces(gate=(0.0, 0.1), slope=0.02):
+    """Forces of a model with a function in it."""
+    model = nx.Model(
+        hamiltonian=lambda x, gate: gate + slope * x,
+        leads=nx.Lead(gamma=0.1, kT="300 K"),
+        potential=nx.harmonic(0.03),
+        parameters={"gate": list(gate)},
+    )
+    return nx.electronic_forces(model, x=np.r_[-4:5:2.0], omega=np.r_[0:0.5:0.05], t=[0, 10])
