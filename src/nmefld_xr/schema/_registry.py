@@ -1,6 +1,7 @@
 """The variables of all stages in one table."""
 
 from nmefld_xr.schema import (
+    _atoms,
     _balance,
     _embedding,
     _ensemble,
@@ -12,7 +13,7 @@ from nmefld_xr.schema import (
 from nmefld_xr.schema._variable import Variable
 
 VARIABLES: dict[str, Variable] = {}
-for _module in (_forces, _embedding, _ensemble, _statistics, _balance, _surface, _quantum):
+for _module in (_forces, _embedding, _ensemble, _statistics, _balance, _surface, _quantum, _atoms):
     assert not VARIABLES.keys() & _module.VARIABLES.keys(), "a variable is declared twice"
     VARIABLES |= _module.VARIABLES
 

@@ -30,7 +30,10 @@ class Variable:
 
     def axes(self, modes: tuple[str, ...]) -> tuple[str, ...]:
         """The axes that numerical code sees: those over the modes are always there."""
-        return tuple(axis for dim in self.dims.split() for axis in (modes if dim == "x" else [dim]))
+        stands_for = {"x": modes}
+        if not modes and "trajectory" in self.dims:  # whole atoms, whose coordinates have two axes
+            stands_for["mode"] = ("atom", "axis")
+        return tuple(axis for dim in self.dims.split() for axis in stands_for.get(dim, [dim]))
 
     def dimensions(self, modes: tuple[str, ...]) -> tuple[str, ...]:
         """The dimensions that a dataset shows."""
