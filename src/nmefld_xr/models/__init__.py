@@ -14,12 +14,13 @@ from nmefld_xr.models._ready_made import (
     two_mode_junction,
 )
 from nmefld_xr.models._spec import model_from_table
-from nmefld_xr.models._system import Reservoir, System
+from nmefld_xr.models._system import Field, Reservoir, System
 from nmefld_xr.models._terms import Scope, Template, term
 from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
 
 __all__ = [
     "NARROWEST",
+    "Field",
     "Lead",
     "Limits",
     "Model",

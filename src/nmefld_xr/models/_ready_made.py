@@ -28,6 +28,7 @@ _PARAMETERS = {
     "cutoff": ("cutoff of the wide band", True),
     "interaction": ("interaction U", False),
     "mass": ("mass", True),
+    "zero_point": ("zero-point energy taken off U₀", False),
 }
 
 
@@ -153,12 +154,13 @@ def erpenbeck_thoss(
     mass: Any = "1 u",
     bandwidth: Any = math.inf,
     cutoff: Any = 50.0,
+    zero_point: Any = None,
 ) -> Model:
     """A bond, in Å, that one electron makes repulsive: J. Chem. Phys. 158, 064101 (2023).
 
     The potential is U₀, and the level is U₁ − U₀. The grid is open and runs from 1.25 to 5 Å::
 
-        U₀ = 3.52 (exp(−1.7361 (x − 1.78)) − 1)² − 0.1473363
+        U₀ = 3.52 (exp(−1.7361 (x − 1.78)) − 1)² − zero_point
         U₁ = 4.52 exp(−2 · 1.379 (x − 1.78)) − 0.79 exp(−1.379 (x − 1.78)) − 1.5
         Γ(x) = gamma · (0.475 (1 − tanh((x − 3.5) / 0.5)) + 0.05)²
 
@@ -169,14 +171,24 @@ def erpenbeck_thoss(
     gamma, kT, phi, mass, bandwidth, cutoff
         The total width, k_BT, the bias, the mass, and the band as in `Lead`. Each is a number in
         eV (ħ²/eV Å² for the mass), a string with a unit, or a list of those to sweep.
+    zero_point
+        The energy by which U₀ is lowered, so that its vibrational ground state lies at 0. It
+        raises the level by as much. Left out, it is 0.1473363 eV, that of 1 u, whatever the mass.
+        The paper takes that of the mass in use, which is 0.0457 eV at 10.54 u. ``"mass"`` does so
+        for every mass of a sweep.
 
     Examples
     --------
     >>> import nmefld_xr as nx
     >>> model = nx.erpenbeck_thoss(gamma=[0.2, 0.8], kT="300 K", mass="10.54 u")
+    >>> as_published = nx.erpenbeck_thoss(gamma=0.02, mass="10.54 u", zero_point="mass")
     """
-    parameters = dict(locals())
-    neutral = "(3.52 * expm1(-1.7361 * (x - 1.78))**2 - 0.1473363)"
+    parameters, shift = dict(locals()), "zero_point"
+    if zero_point is None or (isinstance(zero_point, str) and zero_point == "mass"):
+        del parameters["zero_point"]
+        morse_level = "(1.7361 * sqrt(1.76 / mass) - 1.7361**2 / (8 * mass))"  # Ω/2 − Ω²/16D
+        shift = "0.1473363" if zero_point is None else morse_level
+    neutral = f"(3.52 * expm1(-1.7361 * (x - 1.78))**2 - {shift})"
     charged = "4.52 * exp(-2 * 1.379 * (x - 1.78)) - 0.79 * exp(-1.379 * (x - 1.78)) - 1.5"
     width = "gamma / 2 * (0.475 * (1 - tanh((x - 3.5) / 0.5)) + 0.05)**2"
     band = {"kT": "kT", "bandwidth": "bandwidth", "cutoff": "cutoff"}
