@@ -15,11 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmefld_xr.electronic.negf._fermi import fermi, fermi_poles
-from nmefld_xr.models import System
+from nmefld_xr.models import NARROWEST, System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: A band of this half width, in eV, stands for a wide one. It differs by 1e-5 per eV of energy.
 WIDE = 1e5
+#: A state that the leads hardly reach gets this width, in eV. Only ω = 0 can tell, where its own
+#: width would magnify the error of the Fermi function.
+_DARK_WIDTH = 1e-6
+#: Rounding hides a leak below this many eV, and all leads then fill a state alike.
+_FAINTEST = 1e-26
 
 
 @dataclass(frozen=True)
@@ -110,23 +115,52 @@ class Thermal:
         return result
 
 
-def expand(
-    system: Extended, resonances: Resonances, thermal: Thermal
-) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-    """`energy` (position, a), and `particle` and `hole` (position, a, n, n). Resonances lead."""
-    own = resonances.energy
-    count, n = own.shape
-    energy = np.concatenate([own, np.tile(thermal.energy, (count, 1))], axis=1)
-    # The columns of each resonance's projector that the leads feed: (position, j, n, channel).
-    fed = resonances.right.swapaxes(1, 2)[..., None] * resonances.left[:, :, None, system.sites :]
+@dataclass(frozen=True)
+class Terms:
+    """particle_a = Σ_s ket_s particle_sᵀ over the terms s of the pole a, and likewise hole_a.
 
-    def green(at: ComplexArray) -> ComplexArray:
-        columns = (1 / (at[:, :, None] - own[:, None, :])) @ fed.reshape(count, n, -1)
-        return columns.reshape(*at.shape, n, -1)
+    A resonance has one term, and a Fermi pole one for each of its channels. Working with these
+    vectors, and never with their products, keeps the cost at the cube of the number of sites.
+    """
 
-    advanced = -2j * system.bandwidth[:, None] * green(energy.conj()).conj().swapaxes(2, 3)
-    occupation = thermal.occupation(own)[:, :, None, :]
-    common = (green(energy[:, n:]) * thermal.residue[:, None, :]) @ advanced[:, n:]
-    particle = np.concatenate([(fed * occupation) @ advanced[:, :n], common], axis=1)
-    hole = np.concatenate([(fed * (1 - occupation)) @ advanced[:, :n], -common], axis=1)
-    return energy, particle, hole
+    energy: ComplexArray  # (position, a), with the resonances first
+    pole: Array  # a of each term, ascending
+    ket: ComplexArray  # (position, s, n), like the next two
+    particle: ComplexArray
+    hole: ComplexArray
+
+    @classmethod
+    def of(cls, system: Extended, resonances: Resonances, thermal: Thermal) -> "Terms":
+        """The residues at the resonances and at the Fermi poles."""
+        kets, fed = resonances.right.swapaxes(1, 2), resonances.left[:, :, system.sites :]
+        width = -2 * resonances.energy.imag
+        dark = width < NARROWEST
+        own = np.where(dark, resonances.energy.real - 0.5j * _DARK_WIDTH, resonances.energy)
+        leak = -2j * system.bandwidth * fed.conj()
+
+        occupation = thermal.occupation(own)
+        apart = 1 / (own[:, :, None] - own[:, None, :].conj())
+        particle, hole = (
+            (fed * share) @ leak.swapaxes(1, 2) * apart @ kets.conj()
+            for share in (occupation, 1 - occupation)
+        )
+        if dark.any():  # the added width fills a state just as its own faint leak does
+            leaks = abs(leak * fed)[dark] + _FAINTEST
+            filling = ((leaks * occupation[dark]).sum(axis=1) / leaks.sum(axis=1))[:, None]
+            bra = resonances.left[dark] * (1 - width[dark] / _DARK_WIDTH)[:, None]
+            particle[dark] += filling * bra
+            hole[dark] += (1 - filling) * bra
+
+        pole, channel = np.nonzero(thermal.residue)
+        at = thermal.energy[pole, None]
+        retarded = (fed.swapaxes(1, 2)[:, channel] / (at - own[:, None])) @ kets
+        advanced = (leak.swapaxes(1, 2)[:, channel] / (at - own[:, None].conj())) @ kets.conj()
+        advanced *= thermal.residue[pole, channel, None]
+        count, n = own.shape
+        return cls(
+            np.concatenate([own, np.tile(thermal.energy, (count, 1))], axis=1),
+            np.r_[:n, n + pole],
+            np.concatenate([kets, retarded], axis=1),
+            np.concatenate([particle, advanced], axis=1),
+            np.concatenate([hole, -advanced], axis=1),
+        )

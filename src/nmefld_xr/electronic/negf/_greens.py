@@ -1,6 +1,6 @@
 """Electronic forces from Green's functions, exact without interactions and with no energy grid.
 
-With Λ = ∂H/∂x, Wick's theorem and the sums of `_poles` give, for t ≥ 0,
+With Λ = ∂H/∂x, Wick's theorem and the sums of `_exponentials` give, for t ≥ 0,
 
     C_ij(t) = ⟨δF_i(t) δF_j(0)⟩ = Σ_ab Tr(Λ_i hole_a Λ_j particle_b†) e^{−z_ab t},
 
@@ -13,14 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmefld_xr.electronic.negf._exponentials import WIDE, Extended, Resonances, Thermal, expand
+from nmefld_xr.electronic.negf._exponentials import WIDE, Extended, Resonances, Terms, Thermal
 from nmefld_xr.models import NARROWEST, System, unreachable
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: The default error of the Fermi function.
 TOLERANCE = 1e-11
 #: Positions are taken in batches whose largest array has about this many elements.
-_BATCH = 2**17
+_BATCH = 2**15
+#: A term that has decayed by e to this power is left out of the kernels.
+_DEAD = 45.0
 #: Residues cancel one another where two resonances, or a resonance and a Fermi pole, merge. The
 #: forces are smooth there, so the mean of two opposite nudges is good to the nudge squared.
 _WORST_CONDITION, _CLOSEST, _NUDGE = 300.0, 3e-5, 3e-4
@@ -54,6 +56,8 @@ def _transform(rate: ComplexArray, weight: ComplexArray, omega: FloatArray) -> C
 def _spectra(rate: ComplexArray, weight: ComplexArray, n: int, omega: FloatArray) -> ComplexArray:
     """One-sided transforms (position, ω, column) of the weights (position, a, b, column)."""
     count, size, _, width = weight.shape
+    if not len(omega):
+        return np.zeros((count, 0, width), dtype=complex)
     # Rates between two Fermi poles are the same everywhere, so one product serves all positions.
     shared = weight[:, n:, n:].transpose(1, 2, 0, 3).reshape(1, (size - n) ** 2, -1)
     total = _transform(rate[0, n:, n:].reshape(1, -1), shared, omega)
@@ -70,44 +74,72 @@ def _observe(system: Extended, density: ComplexArray) -> tuple[FloatArray, Float
     return current, np.einsum("xjmm->xmj", density[..., :n, :n]).real
 
 
+def _traces(
+    terms: Terms, vertices: ComplexArray, inverse: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """Tr(Λ_i hole_a Λ_j particle_b†) as (position, i, j, a, b), and the density's lag.
+
+    The density's change per velocity is the friction at ω = 0 with its first vertex left open.
+    """
+    pole, bra = terms.pole, terms.ket.conj()[:, None]
+    starts = np.flatnonzero(np.diff(pole, prepend=-1))
+    grouped = len(starts) < len(pole)
+    closing = (bra @ vertices).swapaxes(2, 3)
+    opening = vertices @ terms.particle.conj().swapaxes(1, 2)[:, None]
+    squares = inverse * inverse
+    rows, lag = [], np.zeros_like(vertices)
+    for these in _pieces(len(pole), 8 * _BATCH // len(pole)):
+        ket = terms.ket[:, None, these]
+        second = terms.hole[:, None, these] @ opening
+        products = (ket @ closing)[:, :, None] * second[:, None]
+        rows.append(np.add.reduceat(products, starts, axis=4) if grouped else products)
+        second *= (squares[:, pole[these]][:, :, pole] if grouped else squares[:, these])[:, None]
+        lag += ket.swapaxes(2, 3) @ second @ bra
+    traces = np.concatenate(rows, axis=3)
+    return np.add.reduceat(traces, starts, axis=3) if grouped else traces, lag
+
+
+def _in_time(energy: ComplexArray, weight: ComplexArray, t: FloatArray) -> FloatArray:
+    """Re Σ_ab weight[p, a, b, column] e^{−z_ab t} as (p, t, column). Most terms die early."""
+    count, width = len(energy), weight.shape[3]
+    kernels = np.zeros((count, len(t), width))
+    edges = np.unique(np.minimum([0, *4 ** np.arange(4), *range(256, len(t), 256), len(t)], len(t)))
+    for these in map(slice, edges[:-1], edges[1:]):
+        alive = np.flatnonzero(energy.imag.max(axis=0) * t[these].min() > -_DEAD)
+        phase = np.exp(-1j * t[these, None] * energy[:, None, alive])
+        half = phase @ weight[:, alive[:, None], alive].reshape(
+            count, len(alive), len(alive) * width
+        )
+        half = half.reshape(*phase.shape, width)
+        kernels[:, these] = (phase.conj()[:, :, None] @ half)[:, :, 0].real
+    return kernels
+
+
 def _sums(
     system: Extended, resonances: Resonances, thermal: Thermal, omega: FloatArray, t: FloatArray
 ) -> dict[str, Array]:
-    energy, particle, hole = expand(system, resonances, thermal)
-    count, size, n, _ = particle.shape
-    vertices, modes = system.vertices, system.vertices.shape[1]
-    rate = 1j * (energy[:, :, None] - energy[:, None, :].conj())
-    inverse = 1 / rate
+    terms, vertices = Terms.of(system, resonances, thermal), system.vertices
+    energy, (count, modes, n, _) = terms.energy, vertices.shape
+    size = energy.shape[1]
+    rate = (1j * energy)[:, :, None] + (1j * energy).conj()[:, None, :]
+    inverse = rate.conj() * (1 / (rate.real**2 + rate.imag**2))
 
-    # Each has the axes (position, mode, a, n·n), and their product gives all the traces.
-    shape = (count, modes, size, n, n)
-    transposed = hole.swapaxes(2, 3).reshape(count, 1, -1, n)
-    first = (transposed @ vertices.swapaxes(2, 3)).reshape(shape).swapaxes(3, 4)
-    second = (particle.reshape(count, 1, -1, n) @ vertices).conj().reshape(count, modes, size, -1)
-    traces = first.reshape(count, -1, n * n) @ second.reshape(count, -1, n * n).swapaxes(1, 2)
-    traces = traces.reshape(count, modes, size, modes, size).transpose(0, 2, 4, 1, 3)
+    traces, lag = _traces(terms, vertices, inverse)
+    traces = traces.transpose(0, 3, 4, 1, 2)
     mirrored = traces.swapaxes(1, 2).conj()
     weight: Array = np.empty((count, size, size, 2, modes, modes), dtype=complex)
     np.multiply(traces - mirrored, 1j * inverse[..., None, None], out=weight[:, :, :, 0])
     np.multiply(traces + mirrored, 0.5, out=weight[:, :, :, 1])
     weight = weight.reshape(count, size, size, -1)
 
-    # The density's change per velocity is the friction at ω = 0 with its first vertex left open.
-    delayed = ((inverse * inverse)[:, None] @ second).reshape(shape).swapaxes(3, 4)
-    lag = transposed.swapaxes(2, 3) @ delayed.reshape(count, modes, -1, n)
-    density = particle.sum(axis=1)[:, None]
+    density = (terms.ket.swapaxes(1, 2) @ terms.particle)[:, None]
     density = np.concatenate([density / 2, 1j * lag], axis=1)
     density = density + density.conj().swapaxes(2, 3)
     current, population = _observe(system, density)
 
     spectra = _spectra(rate, weight, n, omega).reshape(count, len(omega), 2, modes, modes)
     noise = spectra[:, :, 1] + spectra[:, :, 1].conj().swapaxes(2, 3)
-    kernels = np.empty((count, len(t), 2 * modes * modes))
-    for here in range(count if len(t) else 0):
-        phase = np.exp(-1j * np.outer(t, energy[here]))
-        half = (phase @ weight[here].reshape(size, -1)).reshape(len(t), size, -1)
-        kernels[here] = (phase.conj()[:, None, :] @ half)[:, 0].real
-    kernels = kernels.reshape(count, len(t), 2, modes, modes)
+    kernels = _in_time(energy, weight, t).reshape(count, len(t), 2, modes, modes)
     return {
         "adiabatic_force": -np.einsum("xjmn,xnm->xj", vertices, density[:, 0]).real,
         "current": current[..., 0],
@@ -128,18 +160,10 @@ def _take(system: Extended, chosen: Array | slice) -> Extended:
 
 
 def _solve_batch(
-    system: Extended,
-    x: FloatArray,
-    omega: FloatArray,
-    t: FloatArray,
-    reach: float,
-    tolerance: float,
+    system: Extended, omega: FloatArray, t: FloatArray, reach: float, tolerance: float
 ) -> dict[str, Array]:
     resonances, thermal = Resonances.of(system), Thermal.of(system, reach, tolerance)
     width, n = -2 * resonances.energy.imag, system.sites
-    for here, state in np.argwhere(width < NARROWEST)[:1]:
-        where = " at the position " + ", ".join(f"{each:g}" for each in x[here])
-        raise unreachable(resonances.right[here, :n, state], where)
     with np.errstate(all="ignore"):
         results = _sums(system, resonances, thermal, omega, t)
         condition = np.nan_to_num(abs(resonances.left).max(axis=2), nan=np.inf)
@@ -174,13 +198,22 @@ def _solve(
     moving = [min(lead.bandwidth, WIDE) for lead in system.leads if not lead.coupling.constant]
     extent = max(levels + abs(extended.mu).max() + omega.max(initial=0), 10 * extended.kT.max())
     reach = max(2 * extent, tolerance**-0.235, *(tolerance**-0.18 * band for band in moving))
-    size = extended.hamiltonian.shape[1] + len(Thermal.of(extended, reach, tolerance).energy)
-    step = _BATCH // (x.shape[1] * max(size * size, size * n * n))
+    thermal = Thermal.of(extended, reach, tolerance)
+    size = extended.hamiltonian.shape[1] + np.count_nonzero(thermal.residue)
+    step = _BATCH // (x.shape[1] * size) ** 2
     parts = [
-        _solve_batch(_take(extended, batch), x[batch], omega, t, reach, tolerance)
+        _solve_batch(_take(extended, batch), omega, t, reach, tolerance)
         for batch in _pieces(len(x), step)
     ]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def check_reach(system: System, x: FloatArray) -> None:
+    """Refuse a state that no lead reaches at one of the positions x (position, mode)."""
+    resonances = Resonances.of(Extended.of(system, x))
+    for here, state in np.argwhere(-2 * resonances.energy.imag < NARROWEST)[:1]:
+        where = " at the position " + ", ".join(f"{each:g}" for each in x[here])
+        raise unreachable(resonances.right[here, : system.sites, state], where)
 
 
 def spectra(

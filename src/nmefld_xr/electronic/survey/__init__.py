@@ -2,7 +2,7 @@
 
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution, frequencies, times
-from nmefld_xr.electronic.survey._scales import LONGEST, Motion, combine, motion
+from nmefld_xr.electronic.survey._scales import LONGEST, Motion, combine, motion, motion_in_wells
 from nmefld_xr.electronic.survey._survey import Survey, survey, visited
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "combine",
     "frequencies",
     "motion",
+    "motion_in_wells",
     "survey",
     "times",
     "visited",

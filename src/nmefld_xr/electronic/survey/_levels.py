@@ -54,7 +54,11 @@ class Levels:
         edge, speed = width / 2 + np.pi * kT, np.linalg.norm(slope, axis=3)
         crossing = sharpness(offset.min(axis=2), edge)
         joint = (width[:, :, None] + width[:, None, :]) / 2
-        meeting = sharpness(gap, joint)
+        # Nothing passes between two levels that are both filled, or both empty.
+        margin = 2 * frequency + 10 * max(lead.kT for lead in system.leads)
+        depths = (edges.min() - margin - energy, energy - edges.max() - margin)
+        idle = sum(np.minimum(each[:, :, None], each[:, None, :]).clip(min=0) for each in depths)
+        meeting = sharpness(gap, joint + idle)
         # An edge in a spectrum is about as smooth as a peak of three times its width.
         shift = np.maximum(
             closing / (joint[:, None] + 1e-6), (speed / (3 * edge[:, None]))[..., None]

@@ -1,6 +1,7 @@
 """Rough scales of the nuclear motion, from coarse tables along one mode. NumPy only."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,8 @@ SHORTEST, LONGEST = 10.0, 1e4
 _BARRIER, _TAIL = 7.0, 16.0
 #: Along an open mode, beams are expected to climb this far up the potential, in eV.
 _BEAM = 2.0
+#: Tables are resampled at so many positions.
+_NODES = 241
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def motion(
     """
     stiffness = abs(np.diff(force) / np.diff(x))
     rate = np.maximum(np.sqrt(stiffness / mass), abs(friction[1:] + friction[:-1]) / (2 * mass))
-    index = np.linspace(0, len(x) - 1, 241)
+    index = np.linspace(0, len(x) - 1, _NODES)
     x, force, friction, noise = (
         np.interp(index, np.arange(len(x)), each) for each in (x, force, friction, noise)
     )
@@ -100,6 +103,53 @@ def motion(
     time = (weight * spread**2).sum() / diffusion.sum()
     tail = energy[fallen < _TAIL][-1]
     return up_to(tail, time, energy[-1] / tail)
+
+
+def merged(motions: list[Motion]) -> Motion:
+    """One estimate that covers several along the same mode, and the barriers between them."""
+    times = [each.relaxation_time for each in motions if each.relaxation_time is not None]
+    return Motion(
+        max(times, default=None),
+        max(each.fastest_rate for each in motions),
+        min(each.headroom for each in motions),
+        (min(each.span[0] for each in motions), max(each.span[1] for each in motions)),
+        motions[0].closed,
+    )
+
+
+def motion_in_wells(
+    x: FloatArray,
+    force: FloatArray,
+    friction: FloatArray,
+    noise: FloatArray,
+    *,
+    mass: float,
+    frequency: float,
+    start: float,
+    closed: bool,
+) -> Motion:
+    """As `motion`, over every well of a closed mode. The time is that of relaxing within one."""
+    length = (mass * frequency) ** -0.5
+    estimate = partial(motion, mass=mass, frequency=frequency, closed=closed)
+
+    def about(centre: float) -> Motion:
+        # Nodes crowd around the bottom, or else a cold well could fall between two of them.
+        first, last = np.arcsinh((x[[0, -1]] - centre) / (8 * length))
+        nodes = centre + 8 * length * np.sinh(np.linspace(first, last, _NODES))
+        tables = (np.interp(nodes, x, each) for each in (force, friction, noise))
+        return estimate(nodes, *tables, start=centre)
+
+    found = [estimate(x, force, friction, noise, start=start)]
+    if not closed:
+        return found[0]
+    cells = np.flatnonzero((force[:-1] > 0) & (force[1:] <= 0))
+    wells = x[cells] + np.diff(x)[cells] * force[cells] / (force[cells] - force[cells + 1])
+    if np.interp(start, x, np.gradient(x)) * len(x) / _NODES > length:
+        found = [about(start)]
+    for centre in wells:
+        if not any(each.span[0] <= centre <= each.span[1] for each in found):
+            found.append(about(centre))
+    return merged(found)
 
 
 def combine(motions: list[Motion], frequencies: FloatArray) -> dict[str, float]:

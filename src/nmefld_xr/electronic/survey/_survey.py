@@ -6,7 +6,7 @@ two, so they change only if a new point needs more than all others did.
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -15,15 +15,18 @@ from nmefld_xr.core import single_threaded
 from nmefld_xr.electronic import negf
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution
-from nmefld_xr.electronic.survey._scales import Motion, combine, motion, rounded
-from nmefld_xr.errors import InputError
+from nmefld_xr.electronic.survey._scales import Motion, combine, merged, motion_in_wells, rounded
+from nmefld_xr.electronic.survey._wells import outermost, without_interaction
 from nmefld_xr.models import Model, System, along
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 
 #: A cell may span this fraction of the distance over which the forces are smooth. Cubic splines
 #: are then good to about 1e-3.
 _FRACTION = 0.3
-_MOST_WIDENINGS = 3
+#: A grid is doubled in length so many times for a hot vibration, and so many more for far wells.
+_MOST_WIDENINGS, _WIDENINGS_FOR_WELLS = 3, 6
+#: Refinement ends at these numbers of nodes: for a cheap model with one mode, and for any other.
+_MOST_NODES, _FEW_NODES = 2049, 129
 
 
 @dataclass
@@ -57,11 +60,23 @@ class _Grids:
 
 
 def _refine(
-    system: System, well: Well, plain: list[FloatArray], mode: int, coarse: bool
+    system: System,
+    well: Well,
+    plain: list[FloatArray],
+    mode: int,
+    coarse: bool,
+    span: tuple[float, float] | None = None,
 ) -> tuple[FloatArray, Levels, bool]:
-    """Halve one mode's cells until they resolve the levels. Also says whether that was reached."""
+    """Halve one mode's cells until they resolve the levels. Also says whether that was reached.
+
+    With a `span`, only the cells in it and in a margin around it count.
+    """
     several = len(plain) > 1
-    fraction, most = _FRACTION * (1 + several) * (1 + coarse), 129 if several or coarse else 2049
+    fraction = _FRACTION * (1 + several) * (1 + coarse)
+    # A position costs more with more sites, and most of a whole grid is never visited.
+    costly = max(1, system.sites / 8) ** (1 if span else 2)
+    most = _FEW_NODES if several or coarse else max(_FEW_NODES, _MOST_NODES / costly)
+    low, high = np.array(span) + np.ptp(span) * np.array([-0.1, 0.1]) if span else (-np.inf, np.inf)
     across = {2: 7, 3: 3}.get(len(plain), 0)
     others = [
         [centre] if each == mode else [centre, *np.linspace(grid[0], grid[-1], across + 2)[1:-1]]
@@ -77,36 +92,41 @@ def _refine(
             allowed = np.minimum(allowed, peaks)
         allowed = allowed.reshape(len(starts), -1).min(axis=0)
         wide = np.diff(nodes) > np.minimum(allowed[1:], allowed[:-1])
+        wide &= (nodes[1:] > low) & (nodes[:-1] < high)
         if not wide.any() or len(nodes) + wide.sum() > most:
             return nodes, levels, not wide.any()
         nodes = np.union1d(nodes, (nodes[1:] + nodes[:-1])[wide] / 2)
 
 
 def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bool) -> Motion:
-    """The motion along one mode, from rough Green's functions that ignore any interaction."""
+    """The motion along one mode, from rough Green's functions.
+
+    With an interaction, the rates are those of the bare levels, and the span also holds the motion
+    on levels that the interaction has shifted.
+    """
     spread = np.linspace(0, len(nodes) - 1, max(21, len(nodes) // 4)).round().astype(int)
     nodes = nodes[np.union1d(spread, abs(nodes - well.centre[mode]).argmin())]
     line, frequency = along(well.centre, mode, nodes), well.frequency[mode]
-    force = -system.potential.gradient(line)[:, mode]
-    friction, noise = np.zeros((2, len(nodes)))
-    try:
-        rough = negf.spectra(system, line, np.array([frequency]), tolerance=1e-4)
-    except InputError:
-        if system.interaction is None:  # otherwise a state may be dark only without it
-            raise
-    else:
-        force = force + rough["adiabatic_force"][:, mode]
+    found = []
+    for free in without_interaction(system):
+        rough = negf.spectra(free, line, np.array([frequency]), tolerance=1e-4)
+        force = (rough["adiabatic_force"] - system.potential.gradient(line))[:, mode]
         friction, noise = (rough[f"{a}_spectrum"][:, 0, mode, mode] for a in ("friction", "noise"))
-    return motion(
-        nodes,
-        force,
-        friction,
-        noise,
-        mass=system.mass[mode],
-        frequency=frequency,
-        start=well.centre[mode],
-        closed=closed,
-    )
+        options = {"mass": system.mass[mode], "frequency": frequency, "start": well.centre[mode]}
+        found.append(motion_in_wells(nodes, force, friction, noise, **options, closed=closed))
+    return replace(found[0], span=merged(found).span)
+
+
+def _along(
+    system: System, well: Well, plain: list[FloatArray], mode: int, closed: bool, coarse: bool
+) -> tuple[tuple[FloatArray, Levels, bool], Motion]:
+    """One mode's grid and motion. A grid too long to resolve is resolved where the motion goes."""
+    refined = _refine(system, well, plain, mode, coarse)
+    found = _motion(system, well, mode, refined[0], closed)
+    if closed and not refined[2] and len(plain) == 1:
+        nodes, levels, resolved = _refine(system, well, plain, mode, coarse, found.span)
+        refined = nodes if resolved else np.union1d(nodes, refined[0]), levels, resolved
+    return refined, found
 
 
 def _explore(
@@ -127,15 +147,27 @@ def _explore(
     ]
     # Several modes heat one another, which no line along one of them shows.
     margin, widening = 1 if len(closed) == 1 else 3, np.zeros(len(closed), dtype=int)
+    most, needed = _MOST_WIDENINGS, None
     while True:
         plain = [own[m] if m in own else grids(m, widening[m]) for m in range(len(closed))]
-        refined = [_refine(system, well, plain, m, coarse) for m in range(len(plain))]
-        motions = [_motion(system, well, m, each[0], closed[m]) for m, each in enumerate(refined)]
-        tight = [mode for mode in free if motions[mode].headroom <= margin]
-        if not tight or widening.max() == _MOST_WIDENINGS:
+        found = [_along(system, well, plain, m, closed[m], coarse) for m in range(len(plain))]
+        refined, motions = [each[0] for each in found], [each[1] for each in found]
+        spans = np.array([each.span for each in motions])
+        if needed is None:  # the room that the further wells take, if they are as hot as the first
+            wells = outermost(well, system, spans) if free else spans.T[:0]
+            room = np.ptp(spans, axis=1) / 2
+            needed = np.concatenate([wells - room, wells + room])
+        short = [m for m in free if np.any(needed[:, m].clip(*plain[m][[0, -1]]) != needed[:, m])]
+        tight = short or [mode for mode in free if motions[mode].headroom <= margin]
+        if short and most < _MOST_WIDENINGS + _WIDENINGS_FOR_WELLS:
+            most += 1
+        if not tight or widening.max() == most:
             break
         widening[tight] += 1
         widening[free] = widening[free].clip(min=widening.max() - 1)
+    for mode in free if len(needed) else ():
+        ends = np.r_[spans[mode], needed[:, mode].clip(*plain[mode][[0, -1]])]
+        motions[mode] = replace(motions[mode], span=(ends.min(), ends.max()))
     return refined, motions
 
 
@@ -144,6 +176,8 @@ def _visit(
 ) -> dict[str, FloatArray | float]:
     """Add one point's needs to `found`, and return its scales."""
     well, (refined, motions) = grids.well, _explore(system, grids, given, coarse)
+    if system.interaction is None and not given:  # an interaction may mix a dark state with others
+        negf.check_reach(system, well.centre[None])
     kT = [lead.kT for lead in system.leads]
     for mode, (nodes, levels, resolved) in enumerate(refined):
         found.nodes[mode].update(nodes.tolist())

@@ -20,7 +20,9 @@ def without_interaction(system: System) -> list[System]:
     interaction, bare = system.interaction, system.hamiltonian
     if interaction is None:
         return [system]
-    filled = Field(lambda x: bare(x) + interaction(x).sum(axis=-1)[..., None] * np.eye(system.sites))
+    filled = Field(
+        lambda x: bare(x) + interaction(x).sum(axis=-1)[..., None] * np.eye(system.sites)
+    )
     return [replace(system, hamiltonian=each, interaction=None) for each in (bare, filled)]
 
 
