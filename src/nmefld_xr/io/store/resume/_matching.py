@@ -153,5 +153,6 @@ def same_values(stored: Array, fresh: Any) -> bool:
     if stored.dtype.kind not in "fc":
         return bool(np.all(stored == fresh))
     peak = np.abs(stored[np.isfinite(stored)]).max(initial=0)
-    tolerance = np.finfo(stored.dtype).eps ** 0.6
-    return bool(np.allclose(stored, fresh, rtol=0, atol=tolerance * peak, equal_nan=True))
+    # What vanishes by symmetry, like a current without bias, is rounding alone and has no peak.
+    allowed = np.finfo(stored.dtype).eps ** 0.6 * peak + 1e-14
+    return bool(np.allclose(stored, fresh, rtol=0, atol=allowed, equal_nan=True))
