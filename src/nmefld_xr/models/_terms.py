@@ -1,5 +1,6 @@
 """The entries of a model: numbers, formulas, callables and nested lists of them."""
 
+import contextlib
 import inspect
 import numbers
 import re
@@ -12,8 +13,9 @@ import numpy as np
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.models._fingerprint import fingerprint
+from nmefld_xr.models._fingerprint import Digests, Unknowable, fingerprint
 from nmefld_xr.models._formula import parse
+from nmefld_xr.models._snapshot import snapshot
 from nmefld_xr.schema import Array
 
 Values = Mapping[str, Any]
@@ -122,10 +124,19 @@ def _spread(value: Any, shape: tuple[int, ...], count: int) -> Array:
 
 
 class Call(Term):
-    """A user's function, whose argument names choose among the modes and parameters."""
+    """A user's function, whose argument names choose among the modes and parameters.
+
+    It keeps the values that the function captures now.
+    """
 
     def __init__(self, function: Callable[..., Any], scope: Scope, label: str) -> None:
-        self.function, self.label = function, label
+        self.function, self.label = snapshot(function), label
+        self._name = getattr(function, "__name__", type(function).__name__)
+        self._fingerprint, self._digest = fingerprint(function), None
+        with contextlib.suppress(Unknowable):
+            self._digest = Digests()(function)
+        #: For each set of parameters, a position and what the function first gave there.
+        self._witnesses: dict[tuple[float, ...], tuple[Values, Array]] = {}
         try:
             arguments = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
@@ -159,9 +170,26 @@ class Call(Term):
             where = ", ".join(f"{name} = {here[name]:.6g}" for name in self.names)
             raise InputError(f"{self.label} failed at {where}: {error}") from error
 
+    def _check_unchanged(self, values: Values, count: int) -> None:
+        """A snapshot cannot hold a file, or the attributes of a class."""
+        point = tuple(float(values[name]) for name in self.names if name not in self.modes)
+        if point in self._witnesses:
+            where, before = self._witnesses[point]
+            now = self._one(where, 0)
+            if now.shape != before.shape or not np.allclose(now, before, 1e-6, 1e-12, True):
+                raise InputError(
+                    f"{self.label} no longer gives the values that it gave when the model was "
+                    "made. Something that it reads has changed. Make the model again, or pass that "
+                    "value in parameters=."
+                )
+        elif count > 1 or not self.modes:
+            where = {**values, **{mode: np.array(values[mode][-1:]) for mode in self.modes}}
+            self._witnesses[point] = {name: where[name] for name in self.names}, self._one(where, 0)
+
     def __call__(self, values: Values) -> Array:
         first = self._one(values, 0)
         count = len(values[self.modes[0]]) if self.modes else 1
+        self._check_unchanged(values, count)
         if count == 1:
             return first[None]
         # One call on whole arrays is fast, but only believed if it agrees with single calls.
@@ -179,8 +207,12 @@ class Call(Term):
         return np.array(results)
 
     def describe(self) -> Any:
-        name = getattr(self.function, "__name__", type(self.function).__name__)
-        return f"{name}({', '.join(self.names)}) #{fingerprint(self.function)}"
+        return f"{self._name}({', '.join(self.names)}) #{self._fingerprint}"
+
+    def _essence(self) -> Any:
+        if self._digest is None:
+            raise Unknowable
+        return self._digest, self.names, bool(self.positional)
 
 
 def _from_text(text: str, kind: str | None, scope: Scope, label: str) -> Term:
