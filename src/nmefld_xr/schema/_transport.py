@@ -1,0 +1,18 @@
+"""Variables of what is measured on a junction: the current's noise and its derivatives."""
+
+from dataclasses import replace
+
+from nmefld_xr.schema._variable import Variable
+
+MEANS = {
+    "total_noise": Variable("lead", "e**2*eV/hbar", "current noise at ω = 0"),
+    "fano_factor": Variable("lead", "1", "Fano factor"),
+    "conductance": Variable("lead", "e**2/hbar", "conductance dI/dV"),
+    "conductance_slope": Variable("lead", "e**3/hbar/eV", "slope of the conductance d²I/dV²"),
+    "inelastic_spectrum": Variable("lead", "e/eV", "inelastic spectrum (d²I/dV²) / (dI/dV)"),
+}
+
+VARIABLES = MEANS | {
+    f"{name}_error": replace(mean, long_name=f"standard error of the {mean.long_name}")
+    for name, mean in MEANS.items()
+}
