@@ -9,11 +9,24 @@ from nmefld_xr.schema import (
     _quantum,
     _statistics,
     _surface,
+    _transport,
 )
 from nmefld_xr.schema._variable import Variable
 
+_STAGES = (
+    _forces,
+    _embedding,
+    _ensemble,
+    _statistics,
+    _balance,
+    _surface,
+    _quantum,
+    _transport,
+    _atoms,
+)
+
 VARIABLES: dict[str, Variable] = {}
-for _module in (_forces, _embedding, _ensemble, _statistics, _balance, _surface, _quantum, _atoms):
+for _module in _STAGES:
     assert not VARIABLES.keys() & _module.VARIABLES.keys(), "a variable is declared twice"
     VARIABLES |= _module.VARIABLES
 
