@@ -5,14 +5,27 @@ periodic or mirrored grid are folded back, and points beyond any other grid give
 """
 
 import copy
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
+from scipy.interpolate import (
+    BSpline,
+    CubicHermiteSpline,
+    CubicSpline,
+    NdBSpline,
+    make_interp_spline,
+)
+from scipy.ndimage import maximum_filter1d
 
+from nmefld_xr.core._ringing import calm_slopes, ripples
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray
 
 Grid = Sequence[FloatArray]
+
+#: A cell is rough if the spline rings, or dips below zero, by these shares of the values around it.
+_RIPPLE, _DIP = 0.05, 1e-3
+_LONG = 2048  # points beyond which the matrix of cardinal splines costs more than it saves
 
 
 def fold(x: Array, low: float, high: float, boundary: str) -> tuple[FloatArray, FloatArray]:
@@ -64,10 +77,48 @@ def _along(matrix: Array, values: Array, axis: int) -> Array:
     return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
 
+def _hermite(x: FloatArray, values: Array, slopes: Array) -> tuple[BSpline, Array]:
+    """The basis with a double knot at each node, and the coefficients along the first axis."""
+    third = np.diff(x).reshape(-1, *[1] * (values.ndim - 1)) / 3
+    coefficients = np.repeat(values, 2, axis=0).astype(slopes.dtype)
+    coefficients[1:-1:2] += third * slopes[:-1]
+    coefficients[2::2] -= third * slopes[1:]
+    knots = np.r_[x[0], x[0], np.repeat(x, 2), x[-1], x[-1]]
+    return BSpline(knots, np.zeros(2 * len(x)), 3), coefficients
+
+
+def line_spline(
+    x: FloatArray, values: FloatArray, boundary: str, odd: bool = False
+) -> CubicHermiteSpline:
+    """What a calm `Spline` is along the first axis, at a cost linear in the number of points."""
+    if boundary == "mirror":
+        spline = CubicSpline(x, values, bc_type="natural" if odd else "clamped")
+    elif boundary == "periodic" and len(x) > 3:
+        ends = (values[:1] + values[-1:]) / 2
+        values = np.concatenate([ends, values[1:-1], ends])
+        spline = CubicSpline(x, values, bc_type="periodic")
+    else:
+        spline = CubicSpline(x, values)
+    rings, calm = calm_slopes(x, values.reshape(len(x), -1), boundary, odd)
+    if not rings.any():
+        return spline
+    slopes = spline(x, 1).reshape(len(x), -1)
+    slopes[:, rings] = calm
+    return CubicHermiteSpline(
+        x, values, slopes.reshape(values.shape), extrapolate=spline.extrapolate
+    )
+
+
 class Spline:
     """The tensor-product cubic spline through `values`.
 
     `boundaries` names each mode's boundary, and `parity` is as `parity_of` gives it, or ±1 for all.
+    Two options keep a coarse grid from inventing physics, and neither changes smooth data.
+
+    - `calm`, for potentials and forces: real rows on a wall or a step do not ring into the rest.
+      The spline is then not linear in the values, and its curvature may jump on the wall.
+    - `straight`, for friction and noise: in these cells, which `rough_cells` finds, the values are
+      joined by straight lines. Tables that share them keep their signs and their linear relations.
     """
 
     def __init__(
@@ -76,6 +127,9 @@ class Spline:
         grid: Grid,
         boundaries: Sequence[str] | None = None,
         parity: Array | float = 1.0,
+        *,
+        calm: bool = False,
+        straight: Array | None = None,
     ) -> None:
         self._grid = [np.asarray(x, dtype=float) for x in grid]
         self._boundaries = tuple(boundaries or ("closed",) * len(grid))
@@ -83,14 +137,59 @@ class Spline:
         self._bases = []
         coefficients = np.asarray(values)
         for axis, (x, boundary) in enumerate(zip(self._grid, self._boundaries, strict=True)):
-            basis = _cardinal(x, boundary)
-            even = _along(basis.c, coefficients, axis)
+            if len(x) > _LONG and boundary in ("closed", "open"):
+                basis = make_interp_spline(x, coefficients, axis=axis, check_finite=False)
+                even = np.moveaxis(basis.c, 0, axis)
+            else:
+                basis = _cardinal(x, boundary)
+                even = _along(basis.c, coefficients, axis)
             if boundary == "mirror" and np.any(self._parity[axis] < 0):
                 odd = _along(_cardinal(x, boundary, odd=True).c, coefficients, axis)
                 even = np.where(self._parity[axis] < 0, odd, even)
+            if calm and np.isrealobj(coefficients):
+                basis, even = self._calmed(axis, basis, coefficients, even)
             coefficients = even
             self._bases.append(basis)
         self._coefficients = np.ascontiguousarray(coefficients)
+        self._straight: tuple[Array, Spline] | None = None
+        if straight is not None and straight.any():
+            lines = self.with_coefficients(np.asarray(values))
+            lines._bases = [
+                make_interp_spline(x, 0 * x, k=1) if len(x) > 1 else basis
+                for x, basis in zip(self._grid, self._bases, strict=True)
+            ]
+            self._straight = straight, lines
+
+    def _calmed(
+        self, axis: int, basis: BSpline, values: Array, plain: Array
+    ) -> tuple[BSpline, Array]:
+        """The basis and coefficients along one axis: the `plain` ones, unless those ring."""
+        x, moved = self._grid[axis], np.moveaxis(values, axis, 0).astype(float)
+        odd = np.broadcast_to(self._parity[axis] < 0, values.shape).take(0, axis).ravel()
+        rings, calm = calm_slopes(x, moved.reshape(len(x), -1), self._boundaries[axis], odd)
+        if not rings.any():
+            return basis, plain
+        if self._boundaries[axis] == "periodic":
+            moved[0] = moved[-1] = (moved[0] + moved[-1]) / 2
+        slopes = BSpline(basis.t, np.moveaxis(plain, axis, 0), 3)(x, nu=1).reshape(len(x), -1)
+        slopes[:, rings] = calm
+        basis, coefficients = _hermite(x, moved, slopes.reshape(moved.shape))
+        return basis, np.moveaxis(coefficients, 0, axis)
+
+    def on_knots_of(self, others: Sequence["Spline"]) -> "Spline":
+        """The same function, with the double knots that any calm one of the `others` has."""
+        result = copy.copy(self)
+        result._bases = list(self._bases)
+        for axis, (x, basis) in enumerate(zip(self._grid, self._bases, strict=True)):
+            if any(len(other._bases[axis].t) == 2 * len(x) + 4 > len(basis.t) for other in others):
+                line = BSpline(basis.t, np.moveaxis(result._coefficients, axis, 0), basis.k)
+                result._bases[axis], coefficients = _hermite(x, line(x), line(x, nu=1))
+                result._coefficients = np.ascontiguousarray(np.moveaxis(coefficients, 0, axis))
+        return result
+
+    def cells(self, axis: int, x: Array) -> Array:
+        """The index of the cell that holds each of the positions of one mode."""
+        return np.searchsorted(self._grid[axis][1:-1], self._place(axis, x)[0], side="right")
 
     @property
     def tck(self) -> tuple[tuple[FloatArray, ...], Array, tuple[int, ...]]:
@@ -130,7 +229,11 @@ class Spline:
         for axis, (_, sign) in enumerate(placed):
             sign = sign.reshape(sign.shape + (1,) * (values.ndim - sign.ndim))
             values = self._signed(values, sign, axis, orders[axis])
-        return values
+        if self._straight is None:
+            return values
+        straight, lines = self._straight
+        index = tuple(self.cells(axis, points[..., axis]) for axis in range(len(placed)))
+        return _where(straight[index], lines(points, derivative), values)
 
     def on(self, grid: Grid, derivative: int | None = None) -> Array:
         """Values on a tensor grid, or their slope along the mode `derivative`."""
@@ -143,7 +246,60 @@ class Spline:
             values = self._signed(
                 values, sign.reshape((-1,) + (1,) * (values.ndim - axis - 1)), axis, order
             )
-        return values
+        if self._straight is None:
+            return values
+        straight, lines = self._straight
+        index = np.ix_(*(self.cells(axis, new) for axis, new in enumerate(grid)))
+        return _where(straight[index], lines.on(grid, derivative), values)
+
+
+def _where(leading: Array, chosen: Array, other: Array) -> Array:
+    return np.where(
+        leading.reshape(leading.shape + (1,) * (other.ndim - leading.ndim)), chosen, other
+    )
+
+
+def corners(table: Array, modes: int) -> Array:
+    """A table's values at the corners of each cell, as (corner, *cells, ...)."""
+    sides = [(slice(-1), slice(1, None)) if n > 1 else (slice(None),) for n in table.shape[:modes]]
+    return np.array([table[corner] for corner in itertools.product(*sides)])
+
+
+def rough_cells(tensors: Array, grid: Grid, boundaries: Sequence[str]) -> Array:
+    """The cells where the spline through a friction or a noise rings, or loses its positivity.
+
+    `tensors` has the shape (*grid, ..., mode, mode). Any axes between, such as that of the
+    frequency, are judged together.
+    """
+    modes, rank = len(grid), tensors.shape[-1]
+    tensors = tensors.real.reshape(*tensors.shape[:modes], -1, rank, rank)
+    diagonal = np.einsum("...ii->...i", tensors)
+    # Modes may differ in their units, so each is measured by its own peak.
+    root = np.sqrt(abs(diagonal).reshape(-1, rank).max(axis=0))
+    root[root == 0] = 1
+    tensors = (tensors + tensors.swapaxes(-1, -2)) / (2 * np.outer(root, root))
+    diagonal = diagonal / root**2
+    size = np.maximum(abs(diagonal).max(axis=(-1, -2)), 1e-12)
+
+    rings = np.zeros(size.shape, dtype=bool)
+    for axis, (x, boundary) in enumerate(zip(grid, boundaries, strict=True)):
+        moved = np.moveaxis(diagonal, axis, 0)
+        height = ripples(x, moved.reshape(len(x), -1), boundary).reshape(moved.shape)
+        around = maximum_filter1d(size, 3, axis)
+        rings |= np.moveaxis(height.max(axis=(-1, -2)), 0, axis) > _RIPPLE * around
+    rough = np.asarray(corners(rings, modes).any(axis=0))
+
+    def lowest(matrices: Array) -> Array:
+        return matrices[..., 0, 0] if rank == 1 else np.linalg.eigvalsh(matrices)[..., 0]
+
+    allowed = -_DIP * corners(size, modes).max(axis=0)[..., None]
+    positive = corners(lowest(tensors), modes).min(axis=0) >= allowed / 2
+    parity = parity_of("markovian_friction", modes) if rank == modes else 1.0
+    spline = Spline(tensors, grid, boundaries, parity)
+    for share in np.sin(np.linspace(0, np.pi / 2, 15 if modes == 1 else 5)[1:-1]) ** 2:
+        probes = [x[:-1] + share * np.diff(x) if len(x) > 1 else x for x in grid]
+        rough |= (positive & (lowest(spline.on(probes)) < allowed)).any(axis=-1)
+    return rough
 
 
 def resample(
