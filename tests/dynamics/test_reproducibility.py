@@ -66,7 +66,7 @@ def test_only_what_is_asked_for_is_computed_and_each_table_once(monkeypatch, who
         return build(*arguments)
 
     def counted_run(self, *arguments):
-        segments.append(self.samples[0])
+        segments.append(arguments[-1][0])
         return run(self, *arguments)
 
     monkeypatch.setattr(_propagate, "grid_table", counted_table)

@@ -3,23 +3,32 @@
 Nothing here knows any physics.
 """
 
-from nmefld_xr.core._blocks import Point, box, map_points, point_objects, unpack
+from nmefld_xr.core._blocks import Point, box, map_points, picker, point_objects, unpack
 from nmefld_xr.core._compile import compiled
 from nmefld_xr.core._interpolate import Grid, Spline, fold, parity_of, resample, semidefinite
+from nmefld_xr.core._interrupt import slices
+from nmefld_xr.core._joins import tidied
+from nmefld_xr.core._layer import Key, block_array, each_block
 from nmefld_xr.core._threads import single_threaded
 
 __all__ = [
     "Grid",
+    "Key",
     "Point",
     "Spline",
+    "block_array",
     "box",
     "compiled",
+    "each_block",
     "fold",
     "map_points",
     "parity_of",
+    "picker",
     "point_objects",
     "resample",
     "semidefinite",
     "single_threaded",
+    "slices",
+    "tidied",
     "unpack",
 ]

@@ -1,4 +1,4 @@
-"""Lazy evaluation: run a NumPy kernel on each sweep point of a dataset with `map_blocks`."""
+"""Lazy evaluation: run a NumPy kernel on each sweep point of a dataset, as one dask task."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
 
+from nmefld_xr.core._joins import as_declared, present
+from nmefld_xr.core._layer import Key, block_array, each_block
 from nmefld_xr.core._threads import single_threaded
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout
 
@@ -37,32 +41,67 @@ class Point:
 
 @dataclass(frozen=True)
 class _Signature:
-    """How to turn a task's blocks back into a `Point`."""
+    """How to turn a task's blocks back into a `Point`. `dims` are those of the blocks."""
 
-    layout: Layout
+    modes: tuple[str, ...]
+    sweep: tuple[str, ...]
+    parameters: tuple[str, ...]
     names: tuple[str, ...]
     dims: tuple[tuple[str, ...], ...]
 
-    def point(self, blocks: Sequence[Array]) -> Point:
-        layout = self.layout
-        arrays = {}
-        for name, dims, block in zip(self.names, self.dims, blocks, strict=True):
-            swept = tuple(axis for axis, dim in enumerate(dims) if dim in layout.sweep)
-            # BLAS rounds by memory order, which must not depend on where the data came from.
-            array = np.array(np.squeeze(block, swept), order="C", copy=None)
-            if name in VARIABLES and len(layout.modes) == 1:
-                axes = VARIABLES[name].axes(layout.modes)
-                hidden = tuple(i for i, axis in enumerate(axes) if axis in MODE_DIMS)
-                array = np.expand_dims(array, hidden)
-            arrays[name] = array
-        parameters = {name: arrays.pop(name).item() for name in layout.parameters}
-        grid = tuple(arrays.pop(mode) for mode in layout.modes if mode in arrays)
-        return Point(parameters, grid, arrays, tuple(d for d in layout.sweep if d in parameters))
+    def point(self, blocks: Sequence[Array]) -> tuple[Point, dict[str, Array]]:
+        """The point without what xarray has padded it with, and which labels that leaves."""
+        own = [tuple(dim for dim in dims if dim not in self.sweep) for dims in self.dims]
+        blocks = [b.reshape(b.shape[b.ndim - len(d) :]) for b, d in zip(blocks, own, strict=True)]
+        arrays, kept = present(dict(zip(self.names, zip(own, blocks, strict=True), strict=True)))
+        parameters = {name: arrays.pop(name).item() for name in self.parameters}
+        # BLAS rounds by memory order, which must not depend on where the data came from.
+        arrays = {name: np.array(array, order="C", copy=None) for name, array in arrays.items()}
+        grid = tuple(arrays.pop(mode) for mode in self.modes if mode in arrays)
+        for name in arrays.keys() & VARIABLES.keys() if len(self.modes) == 1 else ():
+            axes = VARIABLES[name].axes(self.modes)
+            hidden = tuple(i for i, axis in enumerate(axes) if axis in MODE_DIMS)
+            arrays[name] = np.expand_dims(arrays[name], hidden)
+        swept = tuple(dim for dim in self.sweep if dim in parameters)
+        return Point(parameters, grid, arrays, swept), kept
+
+    def padded(self, name: str, values: Any, kept: Mapping[str, Array]) -> Any:
+        """An output, with NaN for the labels that its point lacks."""
+        for axis, dim in enumerate(VARIABLES[name].axes(self.modes) if name in VARIABLES else ()):
+            if dim in kept and np.shape(values)[axis : axis + 1] == (kept[dim].sum(),):
+                values = np.moveaxis(values, axis, 0)
+                fill = np.nan if values.dtype.kind in "fc" else 0
+                whole = np.full((len(kept[dim]), *values.shape[1:]), fill, values.dtype)
+                whole[kept[dim]] = values
+                values = np.moveaxis(whole, 0, axis)
+        return values
 
 
 def _run(kernel: Callable[[Point], Any], signature: _Signature, ndim: int, *blocks: Array) -> Array:
     with single_threaded():
-        return box(kernel(signature.point(blocks)), ndim)
+        point, kept = signature.point(blocks)
+        result = kernel(point)
+        if kept and isinstance(result, dict):
+            result = {name: signature.padded(name, each, kept) for name, each in result.items()}
+        return box(result, ndim)
+
+
+def _task(
+    function: Callable[..., Array],
+    edges: Mapping[str, Sequence[int]],
+    sources: Sequence[tuple[tuple[str, ...], Any]],
+    key: Key,
+) -> Task:
+    """A source is the name of a dask array, or values, of which the task holds its own part."""
+    index = dict(zip(edges, key[1:], strict=True))
+    parts = {dim: slice(*edges[dim][i : i + 2]) for dim, i in index.items()}
+    blocks = [
+        TaskRef((source, *(index.get(dim, 0) for dim in dims)))
+        if isinstance(source, str)
+        else source[(*(parts.get(dim, slice(None)) for dim in dims), ...)]
+        for dims, source in sources
+    ]
+    return Task(key, function, *blocks)
 
 
 def box(value: object, ndim: int) -> Array:
@@ -82,38 +121,49 @@ def point_objects(
 ) -> da.Array:
     """Apply `kernel` lazily. Each result is one block of an object array over sweep and `split`."""
     layout, split = Layout.of(dataset), dict(split or {})
-    outer = (*layout.sweep, *split)
-    grid = [mode for mode in layout.modes if mode in dataset.dims]
-    names = tuple(dict.fromkeys([*layout.parameters, *grid, *inputs]))
-    arguments: list[Any] = []
-    all_dims = []
+    outer = {dim: (1,) * size for dim, size in layout.sweep.items()} | split
+    labels = (*layout.parameters, *(mode for mode in layout.modes if mode in dataset.dims))
+    names = tuple(dict.fromkeys([*labels, *inputs]))
+    sources: list[tuple[tuple[str, ...], str | Array]] = []
+    lazy = []
     for each in names:
-        variable = dataset[each].variable.to_base_variable()
-        order = VARIABLES[each].axes(layout.modes) if each in VARIABLES else ()
-        variable = variable.transpose(*layout.sweep, *order, ..., missing_dims="ignore")
-        dims = tuple(map(str, variable.dims))
-        chunks = tuple(1 if dim in layout.sweep else split.get(dim, -1) for dim in dims)
-        data = variable.data
-        data = data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks)
-        arguments += [data, dims]
-        all_dims.append(dims)
-    covered = {dim for dims in all_dims for dim in dims}
-    return da.blockwise(
-        partial(_run, kernel, _Signature(layout, names, tuple(all_dims)), len(outer)),
-        outer,
-        *arguments,
-        new_axes={dim: (1,) * size for dim, size in layout.sweep.items() if dim not in covered},
-        adjust_chunks=dict.fromkeys(split, 1),
-        concatenate=True,
-        align_arrays=False,
-        token=name,
-        meta=np.empty((0,) * len(outer), dtype=object),
+        variable, order = dataset.variables[each].to_base_variable(), ()
+        if each in VARIABLES and each not in labels:
+            variable = as_declared(variable, each, layout)
+            order = VARIABLES[each].axes(layout.modes)  # type: ignore[assignment]
+        dims = tuple(map(str, dict.fromkeys([*layout.sweep, *order, *variable.dims])))
+        dims = tuple(dim for dim in dims if dim in variable.dims)
+        data = (variable if dims == variable.dims else variable.transpose(*dims)).data
+        if variable.chunks is not None:
+            chunks = tuple(outer.get(dim, (n,)) for dim, n in zip(dims, data.shape, strict=True))
+            lazy.append(data if data.chunks == chunks else data.rechunk(chunks, method="tasks"))
+        # Values are copied, since the result must not follow a later edit in place.
+        sources.append((dims, np.array(data) if variable.chunks is None else lazy[-1].name))
+    signature = _Signature(
+        layout.modes, tuple(layout.sweep), layout.parameters, names, tuple(d for d, _ in sources)
+    )
+    function = partial(_run, kernel, signature, len(outer))
+    edges = {dim: np.cumsum((0, *sizes)).tolist() for dim, sizes in outer.items()}
+    return block_array(
+        f"{name}-{tokenize(kernel, signature, edges, sources)}",
+        partial(_task, function, edges, sources),
+        [(1,) * len(sizes) for sizes in outer.values()],
+        object,
+        lazy,
     )
 
 
 def _unpack(name: str, dtype: str, leading: int, hidden: tuple[int, ...], block: Array) -> Array:
     value = np.asarray(block.flat[0][name], dtype=dtype).squeeze(hidden)
     return value.reshape((1,) * leading + value.shape)
+
+
+def picker(name: str, layout: Layout, dtype: str | None = None) -> Callable[[Array], Array]:
+    """The function that makes a block of the variable `name` from a task's boxed dictionary."""
+    declared = VARIABLES[name]
+    own = declared.dimensions(layout.modes)
+    hidden = tuple(i for i, axis in enumerate(declared.axes(layout.modes)) if axis not in own)
+    return partial(_unpack, name, dtype or declared.dtype, len(layout.sweep), hidden)
 
 
 def unpack(
@@ -126,18 +176,15 @@ def unpack(
 ) -> xr.Variable:
     """Take the variable `name` from an object array of dictionaries over sweep and `split`."""
     declared = VARIABLES[name]
-    dtype = dtype or declared.dtype
     own, outer = declared.dimensions(layout.modes), (*layout.sweep, *split)
     dims = (*layout.sweep, *own)
     assert tuple(dim for dim in dims if dim in outer) == outer, f"{name} lacks a split dimension"
-    hidden = tuple(i for i, axis in enumerate(declared.axes(layout.modes)) if axis not in own)
-    data = da.map_blocks(
-        partial(_unpack, name, dtype, len(layout.sweep), hidden),
-        results,
-        new_axis=[axis for axis, dim in enumerate(dims) if dim not in outer],
-        chunks=(*((1,) * size for size in layout.sweep.values()), *(chunks[dim] for dim in own)),
-        token=name,
-        meta=np.empty((0,) * len(dims), dtype=dtype),
+    data = each_block(
+        picker(name, layout, dtype),
+        [(results, [dims.index(dim) for dim in outer])],
+        (*((1,) * size for size in layout.sweep.values()), *(chunks[dim] for dim in own)),
+        dtype or declared.dtype,
+        name,
     )
     return xr.Variable(dims, data, declared.attrs(layout.length_unit))
 
@@ -170,5 +217,5 @@ def map_points(
     results = point_objects(kernel, dataset, inputs, name=name, split=pieces)
     return {
         output: unpack(results, output, layout, chunks, pieces, (dtypes or {}).get(output))
-        for output in outputs
+        for output in layout.available(outputs)
     }

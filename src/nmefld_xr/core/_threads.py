@@ -9,6 +9,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from nmefld_xr.core._interrupt import interruptible
+
 _lock = threading.Lock()
 _users = 0
 _limit: Any = None
@@ -30,7 +32,10 @@ def _in_a_passing_thread(action: Callable[[], Any]) -> Any:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """A pool that the process shares is limited from the first entry to the last exit."""
+    """The setting of every task: BLAS has one thread, and Ctrl-C reaches the task.
+
+    A pool that the process shares is limited from the first entry to the last exit.
+    """
     global _users, _limit
     with _lock:
         pools = _pools()
@@ -38,7 +43,8 @@ def single_threaded() -> Iterator[None]:
             _limit = _in_a_passing_thread(lambda: pools.limit(limits=1))
         _users += 1
     try:
-        with pools.limit(limits=1):  # for the libraries whose limit belongs to each thread
+        # The second limit is for the libraries in which it belongs to each thread.
+        with pools.limit(limits=1), interruptible():
             yield
     finally:
         with _lock:

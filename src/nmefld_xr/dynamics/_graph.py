@@ -4,121 +4,205 @@ Each chunk of time starts from the checkpoint of the one before. A store that ho
 therefore stand in for all that came before it.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
+from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
 
-from nmefld_xr.core import box, single_threaded, unpack
-from nmefld_xr.dynamics._segment import Segment
-from nmefld_xr.dynamics._state import State
-from nmefld_xr.dynamics.kernel import STATUS, STOP_MODE
-from nmefld_xr.schema import Array, Layout, Status
+from nmefld_xr.core import Key, block_array, box, picker, single_threaded
+from nmefld_xr.errors import InputError, check_choice, check_count
+from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout
 
-_ENDS = ("status", "stop_mode", "final_time", "final_position", "final_momentum")
+_CHUNKS = {"trajectory": 256, "t": 2048}
+_MOST_TRAJECTORIES = _MOST_SAMPLES = 5 * 10**7
+_MOST_STEPS, _MOST_WORK, _MOST_TASKS = 10**11, 10**16, 10**7
 
 
-def _run(segment: Segment, tables: Array, launches: Array, before: Any) -> Array:
-    """`before` is the trajectories' indices at first, and afterwards their checkpoint."""
-    while isinstance(before, list):  # one for each of its dimensions that the result lacks
-        (before,) = before
+class Segments(Protocol):
+    """What takes a chunk of trajectories through a run, a chunk of time at a time.
+
+    `table` and `launch` are a sweep point's objects, and a checkpoint is (trajectory, word).
+    """
+
+    def start(self, table: Any, launch: Any, trajectories: Array) -> Any:
+        """The state at t = 0 of the trajectories with these indices."""
+
+    def resume(self, table: Any, checkpoint: Array) -> Any:
+        """The state that the segment before left."""
+
+    def run(self, table: Any, launch: Any, state: Any, indices: range, /) -> Mapping[str, Array]:
+        """The samples with these indices, and the ``checkpoint`` (trajectory, 1, word) after."""
+
+    def ends(self, checkpoint: Array, end: float, /) -> Mapping[str, Array]:
+        """Each trajectory's final values, from its checkpoint at the time `end`."""
+
+
+def _chunk_sizes(chunks: Mapping[str, int] | None) -> dict[str, int]:
+    if not isinstance(chunks, Mapping | None):
+        raise InputError(f"chunks must be a mapping such as {_CHUNKS}, not {chunks!r}.")
+    return _CHUNKS | {
+        check_choice("dimension in chunks", dim, _CHUNKS): check_count(f"chunks[{dim!r}]", size)
+        for dim, size in (chunks or {}).items()
+    }
+
+
+def check_size(
+    layout: Layout,
+    trajectories: int,
+    chunks: Mapping[str, int] | None,
+    samples: int = 1,
+    stride: int = 1,
+) -> None:
+    """Refuse a run that is far beyond any real one, before any memory is taken for it."""
+    sizes, points = _chunk_sizes(chunks), math.prod(layout.sweep.values())
+    tasks = points * -(-trajectories // sizes["trajectory"]) * -(-samples // sizes["t"])
+    steps, shorter = (samples - 1) * stride, "a shorter duration"
+    for count, most, what, advice in (
+        (trajectories, _MOST_TRAJECTORIES, "trajectories", "fewer"),
+        (samples, _MOST_SAMPLES, "samples a trajectory", f"a longer interval or {shorter}"),
+        (steps, _MOST_STEPS, "steps a trajectory", f"a larger dt or {shorter}"),
+        (steps * trajectories * points, _MOST_WORK, "steps in all", "a smaller run"),
+        (tasks, _MOST_TASKS, "chunks", "a longer interval, larger chunks or fewer trajectories"),
+    ):
+        if count > most:
+            raise InputError(
+                f"The run has {count:.3g} {what}, and the limit is {most:.0e}. Use {advice}."
+            )
+
+
+def _run(segment: Segments, indices: range, tables: Array, launches: Array, before: Any) -> Array:
+    """`before` is the range of the trajectories at first, and afterwards their checkpoint."""
     table, launch = tables.flat[0], launches.flat[0]
     with single_threaded():
-        if segment.samples[0] == 0:
-            state = segment.start(table, launch, before)
+        if isinstance(before, range):
+            state = segment.start(table, launch, np.arange(before.start, before.stop))
         else:
             state = segment.resume(table, before.reshape(-1, before.shape[-1]))
-        return box(segment.run(table, launch, state), launches.ndim + 1)
+        return box(segment.run(table, launch, state, indices), 0)
 
 
-def _ends(modes: int, duration: float, checkpoint: Array) -> Array:
-    state = State.of_checkpoint(checkpoint.reshape(-1, checkpoint.shape[-1]), modes)
-    status = state.words[:, STATUS]
-    time = np.where(status == Status.COMPLETED, duration, np.maximum(state.phase[:, -1], 0))
-    x, p = state.phase[:, :modes], state.phase[:, modes:-1]
-    values = status, state.words[:, STOP_MODE], time, x, p
-    return box(dict(zip(_ENDS, values, strict=True)), checkpoint.ndim - 2)
+def _ends(segment: Segments, end: float, checkpoint: Array) -> Array:
+    return box(segment.ends(checkpoint.reshape(-1, checkpoint.shape[-1]), end), 0)
 
 
-class _Layers:
-    """Holds a chain's layers once. Each of its arrays would otherwise list all that precede it."""
+@dataclass(frozen=True)
+class _Links:
+    """Makes a chain's tasks. A key ends in the chunk of trajectories and the chunk of time."""
 
-    def __init__(self) -> None:
-        self._layers: dict[str, Any] = {}
-        self._dependencies: dict[str, set[str]] = {}
+    segment: Segments
+    #: The name of the tables, and the axes of the sweep that they have.
+    tables: tuple[str, tuple[int, ...]]
+    launches: str
+    checkpoints: str
+    trajectories: range
+    samples: range
 
-    def detach(self, variable: xr.Variable) -> xr.Variable:
-        """The variable with only its last layer, to build on but not to compute."""
-        graph, name = variable.data.dask, variable.data.name
-        for each in graph.layers.keys() - self._layers.keys():
-            self._layers[each] = graph.layers[each]
-            self._dependencies[each] = graph.dependencies[each]
-        return _with_graph(variable, HighLevelGraph({name: graph.layers[name]}, {name: set()}))
+    @staticmethod
+    def _chunk(whole: range, index: int) -> range:
+        start = index * whole.step
+        return range(start, min(start + whole.step, whole.stop))
 
-    def attach(self, variable: xr.Variable) -> xr.Variable:
-        """The variable with every layer that it depends on."""
-        name = self.detach(variable).data.name
-        whole = HighLevelGraph(self._layers, self._dependencies)
-        return _with_graph(variable, whole.cull_layers([name]))
+    def run(self, key: Key) -> Task:
+        _, *point, rows, time = key
+        before: Any = self._chunk(self.trajectories, rows)
+        if time:
+            before = TaskRef((self.checkpoints, *point, rows, time - 1, 0))
+        table = TaskRef((self.tables[0], *(point[axis] for axis in self.tables[1])))
+        run = partial(_run, self.segment, self._chunk(self.samples, time))
+        return Task(key, run, table, TaskRef((self.launches, *point)), before)
 
-
-def _with_graph(variable: xr.Variable, graph: HighLevelGraph) -> xr.Variable:
-    data = variable.data
-    array = da.Array(graph, data.name, data.chunks, meta=data)
-    return xr.Variable(variable.dims, array, variable.attrs)
+    def ends(self, end: float, key: Key) -> Task:
+        last = TaskRef((self.checkpoints, *key[1:], len(self.samples) - 1, 0))
+        return Task(key, partial(_ends, self.segment, end), last)
 
 
-def ensemble_variables(
-    tables: tuple[da.Array, Sequence[str]],
-    launches: da.Array,
-    layout: Layout,
-    segments: Sequence[Segment],
-    sampled: Mapping[str, str],
-    chunks: Mapping[str, tuple[int, ...]],
-    duration: float,
-) -> dict[str, xr.Variable]:
-    """The lazy variables. `tables` comes with its dimensions, and `sampled` with its types."""
-    outer = (*layout.sweep, "trajectory")
-    meta = np.empty((0,) * len(outer), dtype=object)
-    before: da.Array = da.arange(sum(chunks["trajectory"]), chunks=(chunks["trajectory"],))
-    dims: tuple[str, ...] = ("trajectory",)
-    pieces: dict[str, list[xr.Variable]] = {name: [] for name in (*sampled, "checkpoint")}
-    layers = _Layers()
-    for segment in segments:
-        # Unlike `map_blocks`, this does not concatenate. That keeps dask from fusing it with the
-        # tables, which would repeat the decomposition for every chunk of trajectories.
-        results = da.blockwise(
-            partial(_run, segment),
-            outer,
-            *tables,
-            *(launches, tuple(layout.sweep)),
-            *(before, dims),
-            adjust_chunks={"trajectory": 1},
-            align_arrays=False,
-            token="propagate",
-            meta=meta,
+def _part(pick: Callable[[Array], Array], source: str, axes: int, key: Key) -> Task:
+    return Task(key, pick, TaskRef((source, *key[1 : 1 + axes])))
+
+
+class Chain:
+    """The lazy variables of a run of `segment`.
+
+    `launches` has one object for each point of the `layout`'s sweep, and `tables` one for each
+    point of its own dimensions `table_dims`.
+    """
+
+    def __init__(
+        self,
+        segment: Segments,
+        tables: da.Array,
+        table_dims: Sequence[str],
+        launches: da.Array,
+        layout: Layout,
+        *,
+        trajectories: int,
+        times: FloatArray,
+        chunks: Mapping[str, int] | None = None,
+    ) -> None:
+        check_size(layout, trajectories, chunks, len(times))
+        sizes = _chunk_sizes(chunks)
+        self._layout, self._times, self._inputs = layout, times, [tables, launches]
+        rows, samples = (
+            range(0, trajectories, sizes["trajectory"]),
+            range(0, len(times), sizes["t"]),
         )
-        sizes = {**chunks, "t": (len(segment.samples),), "segment": (1,)}
-        for name, piece in pieces.items():
-            part = unpack(results, name, layout, sizes, ["trajectory"], sampled.get(name))
-            piece.append(layers.detach(part))
-        before, dims = pieces["checkpoint"][-1].data, (*outer, "segment", "word")
+        self._chunks = {
+            dim: (*(whole.step,) * (len(whole) - 1), whole.stop - whole[-1])
+            for dim, whole in (("trajectory", rows), ("t", samples))
+        } | {"segment": (1,) * len(samples)}
+        axes = tuple(list(layout.sweep).index(dim) for dim in table_dims)
+        self._token = tokenize(segment, tables.name, launches.name, rows, samples, times[-1])
+        checkpoints = f"checkpoint-{self._token}"
+        self._links = _Links(
+            segment, (tables.name, axes), launches.name, checkpoints, rows, samples
+        )
 
-    ends = da.map_blocks(
-        partial(_ends, len(layout.modes), duration),
-        before,
-        drop_axis=(len(outer), len(outer) + 1),
-        chunks=tuple((1,) * count for count in before.numblocks[:-2]),
-        token="ends",
-        meta=meta,
-    )
-    variables = {
-        name: xr.Variable.concat(piece, "t" if name in sampled else "segment")
-        for name, piece in pieces.items()
-    }
-    variables |= {name: unpack(ends, name, layout, chunks, ["trajectory"]) for name in _ENDS}
-    return {name: layers.attach(variable) for name, variable in variables.items()}
+    def coordinates(self) -> dict[str, xr.Variable]:
+        """``trajectory``, ``t`` and ``segment``."""
+        values = {
+            "trajectory": np.arange(self._links.trajectories.stop),
+            "t": self._times,
+            "segment": self._times[np.cumsum(self._chunks["t"]) - 1],
+        }
+        return {name: self._layout.coordinate(name, each) for name, each in values.items()}
+
+    def variables(
+        self, sampled: Mapping[str, str], final: Iterable[str], sizes: Mapping[str, int]
+    ) -> dict[str, xr.Variable]:
+        """The `sampled` variables with their types, ``checkpoint``, and the `final` ones.
+
+        `sizes` gives the lengths of their other dimensions.
+        """
+        layout, links = self._layout, self._links
+        chunks = {dim: (size,) for dim, size in sizes.items()} | self._chunks
+        chunks |= dict.fromkeys(MODE_DIMS, (len(layout.modes),))
+        chunks |= {dim: (1,) * size for dim, size in layout.sweep.items()}
+        series = (*layout.sweep.values(), len(links.trajectories))
+        runs, ends = f"propagate-{self._token}", f"ends-{self._token}"
+
+        def variable(name: str, dtype: str | None, source: str, *rest: Any) -> xr.Variable:
+            dims = (*layout.sweep, *VARIABLES[name].dimensions(layout.modes))
+            task = partial(
+                _part, picker(name, layout, dtype), source, len(series) + (source == runs)
+            )
+            blocks, dtype = [chunks[dim] for dim in dims], dtype or VARIABLES[name].dtype
+            data = block_array(f"{name}-{self._token}", task, blocks, dtype, *rest)
+            return xr.Variable(dims, data, VARIABLES[name].attrs(layout.length_unit))
+
+        hidden = {
+            runs: ((*series, len(links.samples)), links.run),
+            ends: (series, partial(links.ends, float(self._times[-1]))),
+        }
+        checkpoint = variable("checkpoint", None, runs, self._inputs, hidden)
+        return (
+            {name: variable(name, kind, runs, [checkpoint.data]) for name, kind in sampled.items()}
+            | {"checkpoint": checkpoint}
+            | {name: variable(name, None, ends, [checkpoint.data]) for name in final}
+        )

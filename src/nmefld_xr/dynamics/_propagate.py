@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Point, point_objects
-from nmefld_xr.dynamics._graph import ensemble_variables
-from nmefld_xr.dynamics._segment import SAMPLED, Segment
+from nmefld_xr.dynamics._graph import Chain, check_size
+from nmefld_xr.dynamics._segment import ENDS, SAMPLED, Segment
 from nmefld_xr.dynamics._state import checkpoint_words
 from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
     from nmefld_xr.embedding.on_the_fly import OnTheFly
 
 _EXPECTED = "an embedding from decompose, markovian, path_memory or on_the_fly"
-_CHUNKS = {"trajectory": 256, "t": 2048}
-_MOST_SEGMENTS = 20_000
 
 
 def _grid_inputs(embedding: xr.Dataset) -> list[str]:
@@ -50,15 +47,6 @@ def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int) -> i
     schemes = FRICTION_SCHEMES[method.friction](), NOISE_SCHEMES[method.noise]
     auxiliaries = sum(scheme.size(sizes.get(scheme.dimension, 0), modes) for scheme in schemes)
     return checkpoint_words(modes, auxiliaries, method.double)
-
-
-def _chunk_sizes(chunks: Mapping[str, int] | None) -> dict[str, int]:
-    if not isinstance(chunks, Mapping | None):
-        raise InputError(f"chunks must be a mapping such as {_CHUNKS}, not {chunks!r}.")
-    return _CHUNKS | {
-        check_choice("dimension in chunks", dim, _CHUNKS): check_count(f"chunks[{dim!r}]", size)
-        for dim, size in (chunks or {}).items()
-    }
 
 
 def propagate(
@@ -140,20 +128,16 @@ def propagate(
     dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
     trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
     double = check_choice("precision", precision, ("single", "double")) == "double"
-    sizes = _chunk_sizes(chunks)
+    check_size(Layout.of(dataset), trajectories, chunks)
     schemes = schemes_of(source.variables)
     inputs = _grid_inputs(dataset) if gridded else _node_inputs(dataset)
     bounds = Bounds.of(dataset, stop)
     start = plan_start(initial, dataset, trajectories, bounds)
     timing = plan_timing(dataset, duration, dt, interval, start.flight)
     method = Method(*schemes, timing.dt, double)
-    if timing.samples > _MOST_SEGMENTS * sizes["t"]:
-        raise InputError(
-            f"duration and interval give {timing.samples:.3g} samples a trajectory, in too many "
-            "chunks. Use a longer interval, or larger chunks along t."
-        )
-
     layout = Layout.of(start.dataset)
+    check_size(layout, trajectories, chunks, timing.samples, timing.stride)
+
     names = list(SAMPLED[: 2 + bool(record_force)])
     build: Callable[[Point], Table]
     if gridded:
@@ -162,32 +146,27 @@ def propagate(
         build = partial(node_table, method, source)
         names += ["sampled_potential", "sampled_current", "sampled_population"]
     words = _checkpoint_words(method, source.sizes, len(layout.modes))
-    samples = range(timing.samples)
-    segments = [
-        Segment(samples[i : i + sizes["t"]], timing.stride, bounds, bool(record_force), words)
-        for i in samples[:: sizes["t"]]
-    ]
-    lengths = {**dataset.sizes, "mode": len(layout.modes), "word": words}
     launch = partial(Launch, start.sampler, seed)
-    variables = ensemble_variables(
-        (point_objects(build, dataset, inputs, name="table"), tuple(Layout.of(dataset).sweep)),
+    chain = Chain(
+        Segment(timing.stride, bounds, bool(record_force), words),
+        point_objects(build, dataset, inputs, name="table"),
+        tuple(Layout.of(dataset).sweep),
         point_objects(launch, start.dataset, map(str, start.dataset.data_vars), name="launch"),
         layout,
-        segments,
-        dict.fromkeys(names, "float64" if double else "float32"),
-        {str(dim): (length,) for dim, length in lengths.items()}
-        | {"trajectory": da.core.normalize_chunks(sizes["trajectory"], (trajectories,))[0]},
-        float(timing.times[-1]),
+        trajectories=trajectories,
+        times=timing.times,
+        chunks=chunks,
     )
-    variables["status"].attrs["meanings"] = ", ".join(f"{s.value} {s.name.lower()}" for s in Status)
+    variables = chain.variables(
+        sampled=dict.fromkeys(names, "float64" if double else "float32"),
+        final=ENDS,
+        sizes={str(dim): size for dim, size in dataset.sizes.items()} | {"word": words},
+    )
+    meanings = (f"{each.value} {each.name.lower()}" for each in Status if each != Status.FAILED)
+    variables["status"].attrs["meanings"] = ", ".join(meanings)
 
-    coordinates = {
-        "trajectory": np.arange(trajectories),
-        "t": timing.times,
-        "segment": timing.times[[segment.samples[-1] for segment in segments]],
-    }
     ensemble = carried(dataset, NOISE if record_force else ()).assign_coords(
-        {name: layout.coordinate(name, values) for name, values in coordinates.items()}
+        chain.coordinates()
         | {name: start.dataset[name].variable for name in start.dataset.coords}
         | {name: dataset[name].variable for name in ("lead", "site") if name in dataset.coords}
     )

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nmefld_xr.core import slices
 from nmefld_xr.dynamics._state import State, by_trajectory
 from nmefld_xr.dynamics.kernel import (
     AXES,
     LANES,
     SIZES,
     STATUS,
+    STOP_MODE,
     Arrays,
     Streams,
     Variant,
@@ -19,18 +21,20 @@ from nmefld_xr.dynamics.kernel import (
 )
 from nmefld_xr.dynamics.start import Bounds, Launch
 from nmefld_xr.dynamics.tables import GridTable, NodeTable, Table, WorkingSet
-from nmefld_xr.schema import Array, FloatArray
+from nmefld_xr.schema import Array, FloatArray, Status
 
 SAMPLED = ("position", "momentum", "stochastic_force")
+ENDS = ("status", "stop_mode", "final_time", "final_position", "final_momentum")
 #: Blocks take their steps in groups of about this many bytes of state, a part of the fastest cache.
 _GROUP_BYTES = 2**13
+#: Steps of a block that are taken before the clock says how many more fit into a slice.
+_FIRST_SLICE = 2**17
 
 
 @dataclass(frozen=True)
 class Segment:
-    """The samples `samples` of a run that takes one every `stride` steps."""
+    """The `Segments` of a run that takes a sample every `stride` steps."""
 
-    samples: range
     stride: int
     bounds: Bounds
     record_force: bool
@@ -65,6 +69,15 @@ class Segment:
         rows += variant.noise_scheme.size(table.noise_count, variant.modes)
         return State(state.phase, state.words, state.auxiliary[:, :rows])
 
+    def ends(self, checkpoint: Array, end: float) -> Arrays:
+        """How the trajectories ended, from their checkpoint at the time `end`."""
+        modes = len(self.bounds.stops)
+        state = State.of_checkpoint(checkpoint, modes)
+        status = state.words[:, STATUS]
+        time = np.where(status == Status.COMPLETED, end, np.maximum(state.phase[:, -1], 0))
+        x, p = state.phase[:, :modes], state.phase[:, modes:-1]
+        return dict(zip(ENDS, (status, state.words[:, STOP_MODE], time, x, p), strict=True))
+
     def _axes(self, table: Table) -> FloatArray:
         lattice = table.lattice
         axes = self.bounds.on(lattice) | {
@@ -77,12 +90,12 @@ class Segment:
         }
         return np.array([axes[name] for name in AXES], dtype=float)
 
-    def work(self, table: Table, state: State, rows: Array) -> Work:
+    def work(self, table: Table, state: State, rows: Array, samples: int) -> Work:
         """Lay out the kernel's arrays."""
         variant, sizes = self.variant(table), table.sizes()
         phase, words, auxiliary = state.in_blocks()
         blocks, modes, real = len(phase), variant.modes, variant.real
-        sizes |= {"trajectories": blocks * LANES, "samples": -(-len(self.samples) // LANES) * LANES}
+        sizes |= {"trajectories": blocks * LANES, "samples": -(-samples // LANES) * LANES}
         return Work(
             phase=phase,
             auxiliary=auxiliary,
@@ -101,33 +114,36 @@ class Segment:
             samples=aligned((variant.sampled, blocks * LANES, sizes["samples"], modes), real, None),
         )
 
-    def advance(self, table: Table, work: Work, cache: WorkingSet | None = None) -> None:
+    def advance(
+        self, table: Table, work: Work, samples: range, cache: WorkingSet | None = None
+    ) -> None:
         """Run the kernel, and supply the nodes that it misses."""
-        step = max(self.samples[0] - 1, 0) * self.stride
-        origin, last = self.samples[0] * self.stride, self.samples[-1] * self.stride
+        first = max(samples[0] - 1, 0) * self.stride
+        origin, end = samples[0] * self.stride, samples[-1] * self.stride
         group = min(max(_GROUP_BYTES // work.auxiliary[0].nbytes, 2), 8)
         run, dt = kernel(self.variant(table)), table.method.dt
-        if cache is None:
-            run(work, dt, step, last, origin, self.stride, group, None)
-            return
-        arguments = last, origin, self.stride, len(work.phase), cache.directory
-        while (step := run(work, dt, step, *arguments)) < last:
-            cache.fill(work)
+        for step, last in slices(first, end, max(1, _FIRST_SLICE // len(work.phase))):
+            if cache is None:
+                run(work, dt, step, last, origin, self.stride, group, None)
+                continue
+            arguments = last, origin, self.stride, len(work.phase), cache.directory
+            while (step := run(work, dt, step, *arguments)) < last:
+                cache.fill(work)
 
-    def run(self, table: Table, launch: Launch, state: State) -> Arrays:
-        """The samples, as (trajectory, t, ...), and the checkpoint at the last of them."""
+    def run(self, table: Table, launch: Launch, state: State, indices: range) -> Arrays:
+        """The samples with these indices, as (trajectory, t, ...), and the checkpoint after."""
         size = len(state.phase)
         if isinstance(table, NodeTable):
             cache = WorkingSet(table, size, self.variant(table).real)
-            work = self.work(table, state, cache.rows)
-            self.advance(table, work, cache)
+            work = self.work(table, state, cache.rows, len(indices))
+            self.advance(table, work, indices, cache)
         else:
             assert isinstance(table, GridTable)
-            work = self.work(table, state, table.rows)
-            self.advance(table, work)
+            work = self.work(table, state, table.rows, len(indices))
+            self.advance(table, work, indices)
         final = State(*(by_trajectory(a, size) for a in (work.phase, work.words, work.auxiliary)))
-        samples = work.samples[:, :size, : len(self.samples)]
-        times = np.arange(self.samples.start, self.samples.stop) * self.stride * table.method.dt
+        samples = work.samples[:, :size, : len(indices)]
+        times = np.arange(indices.start, indices.stop) * self.stride * table.method.dt
         for index in np.flatnonzero(final.words[:, STATUS]):
             samples[:, index, np.searchsorted(times, final.phase[index, -1]) :] = np.nan
         result = dict(zip(SAMPLED, map(np.ascontiguousarray, samples), strict=False))

@@ -13,6 +13,8 @@ class Status(IntEnum):
     OVERFLOWED = 2
     STOPPED_BELOW = 3
     STOPPED_ABOVE = 4
+    #: Only for whole atoms: the calculator raised an error.
+    FAILED = 5
 
 
 VARIABLES = {
@@ -28,6 +30,12 @@ VARIABLES = {
     "sampled_potential": Variable("trajectory t", "eV", "bare potential along the trajectory"),
     "sampled_current": Variable("trajectory t lead", "e*eV/hbar", "current along the trajectory"),
     "sampled_population": Variable("trajectory t site", "1", "population along the trajectory"),
+    # A ring polymer's energies are estimators over its beads, and do not follow from its centroid.
+    "sampled_kinetic_energy": Variable("trajectory t mode", "eV", "kinetic energy estimator"),
+    "sampled_potential_energy": Variable("trajectory t mode", "eV", "potential energy estimator"),
+    # An ensemble may keep these in place of its samples. Each has the unit of its summand.
+    "sums": Variable("trajectory segment time_span summand", "1", "sum over a span of samples"),
+    "summand": Variable("summand", "1", "quantity that is summed", "str"),
     "status": Variable("trajectory", "1", "how the trajectory ended", "int8"),
     "stop_mode": Variable("trajectory", "1", "index of the mode that ended it, or −1", "int8"),
     "final_time": Variable("trajectory", "hbar/eV", "time at which the trajectory ended"),

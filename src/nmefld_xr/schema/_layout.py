@@ -7,14 +7,43 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.errors import InputError
+from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema._forces import SCALES, SURFACES
-from nmefld_xr.schema._registry import RESERVED, VARIABLES
+from nmefld_xr.schema._registry import VARIABLES
+from nmefld_xr.schema._reserved import RESERVED
 from nmefld_xr.schema._variable import MODE_DIMS
 
 #: Values of a grid coordinate's ``boundary`` attribute. Leaving a closed grid is a failure, and
 #: leaving an open one is an outcome. A periodic grid holds both ends of its period.
 BOUNDARIES = ("closed", "open", "periodic", "mirror")
+_REPEATING = ("periodic", "mirror")
+
+
+def _declared(dataset: xr.Dataset, name: Hashable) -> bool:
+    """Whether a dimension or coordinate is the schema's.
+
+    A word that is not reserved may also name a parameter. It is the schema's only under the
+    schema's label, or beside a variable that is declared with it.
+    """
+    if name in RESERVED:
+        return True
+    if name in VARIABLES and name in dataset.variables:
+        label = dataset.variables[name].attrs.get("long_name")
+        if label == VARIABLES[str(name)].long_name != name:
+            return True
+    declared = (VARIABLES[str(each)] for each in dataset.data_vars if each in VARIABLES)
+    return any(name in each.dims.split() for each in declared)
+
+
+def _length_unit(dataset: xr.Dataset) -> str:
+    """The attribute, or where xarray has dropped it, the unit of the positions."""
+    if "length_unit" in dataset.attrs:
+        return str(dataset.attrs["length_unit"])
+    lengths = (each for each in dataset.variables if each in RESERVED and each in VARIABLES)
+    for name in (each for each in lengths if VARIABLES[str(each)].units == "L"):
+        if dataset.variables[name].attrs.get("units") == "angstrom":
+            return "angstrom"
+    return "1"
 
 
 @dataclass(frozen=True)
@@ -31,18 +60,28 @@ class Layout:
         """Read the layout. Whatever the schema does not name is swept, or is a parameter."""
         modes: tuple[str, ...] = ("x",)
         if "mode" in dataset.coords:
-            modes = tuple(str(mode) for mode in np.atleast_1d(dataset["mode"].values))
-
-        def free(name: Hashable) -> bool:
-            return name not in RESERVED and name not in modes
-
-        sweep = {str(dim): size for dim, size in dataset.sizes.items() if free(dim)}
+            modes = tuple(str(mode) for mode in np.atleast_1d(dataset.variables["mode"].values))
+        elif all(dim in dataset.coords and _declared(dataset, dim) for dim in ("atom", "axis")):
+            modes = ()
+        names = {*dataset.sizes, *dataset.coords}
+        free = {name for name in names if name not in modes and not _declared(dataset, name)}
+        sweep = {str(dim): size for dim, size in dataset.sizes.items() if dim in free}
         parameters = tuple(
             str(name)
-            for name, coordinate in dataset.coords.items()
-            if free(name) and set(coordinate.dims) <= set(sweep)
+            for name in dataset.coords
+            if name in free and set(dataset.variables[name].dims) <= set(sweep)
         )
-        return cls(modes, sweep, parameters, str(dataset.attrs.get("length_unit", "1")))
+        return cls(modes, sweep, parameters, _length_unit(dataset))
+
+    def available(self, outputs: Iterable[str]) -> list[str]:
+        """The `outputs` whose names and dimensions no parameter or mode has taken."""
+        taken, kept = {*self.modes, *self.sweep, *self.parameters} - RESERVED, []
+        for name in outputs:
+            if clash := taken & {name, *VARIABLES[name].dims.split()}:
+                warn(f"{name} is left out. To get it, rename the parameter {clash.pop()!r}.")
+            else:
+                kept.append(name)
+        return kept
 
     def label(self, name: str, data: Any, *, swept: bool = True) -> xr.Variable:
         """Label `data`, whose axes are the sweep (if `swept`) and then the declared axes."""
@@ -60,9 +99,24 @@ class Layout:
             attrs = VARIABLES[name].attrs(self.length_unit)
         return xr.Variable(name, values, attrs)
 
+    def grid(self, mode: str, values: Any, boundary: str) -> xr.Variable:
+        """Label a mode's grid. One that repeats records its length, so that a cut shows."""
+        grid = self.coordinate(mode, values)
+        grid.attrs["boundary"] = boundary
+        if boundary in _REPEATING:
+            grid.attrs["period"] = float(np.ptp(values)) * (1 + (boundary == "mirror"))
+        return grid
+
     def boundaries(self, dataset: xr.Dataset) -> tuple[str, ...]:
-        """Each mode's boundary."""
-        return tuple(str(dataset[mode].attrs.get("boundary", "closed")) for mode in self.modes)
+        """Each mode's boundary. What has been cut from a repeating grid is closed."""
+        found = []
+        for grid in (dataset[mode].variable for mode in self.modes):
+            boundary = str(grid.attrs.get("boundary", "closed"))
+            if boundary in _REPEATING and "period" in grid.attrs and grid.size:
+                period = np.ptp(grid.values) * (1 + (boundary == "mirror"))
+                boundary = boundary if np.isclose(period, grid.attrs["period"]) else "closed"
+            found.append(boundary)
+        return tuple(found)
 
 
 def require(dataset: object, names: Iterable[str], expected: str) -> xr.Dataset:
@@ -73,16 +127,16 @@ def require(dataset: object, names: Iterable[str], expected: str) -> xr.Dataset:
     for name in names:
         if name not in dataset.variables:
             raise InputError(f"Expected {expected}, but the dataset has no variable {name!r}.")
-        declared, variable = VARIABLES[name], dataset[name]
+        declared, variable = VARIABLES[name], dataset.variables[name]
         for dim in declared.dimensions(layout.modes):
             if dim not in variable.dims:
                 raise InputError(
                     f"{name} has lost its dimension {dim!r}. Select with a list or a slice."
                 )
         for each in (name, *(str(dim) for dim in variable.dims if dim in dataset.coords)):
-            if each not in layout.sweep:
+            if each not in layout.sweep and (each in VARIABLES or each in layout.modes):
                 units = VARIABLES["x" if each in layout.modes else each].attrs(layout.length_unit)
-                found = dataset[each].attrs.get("units", units["units"])
+                found = dataset.variables[each].attrs.get("units", units["units"])
                 if found != units["units"]:
                     raise InputError(
                         f"{each} is in {found}, and must be in {units['units']}. "

@@ -24,6 +24,7 @@ class Census:
             name: int(np.sum(kind & (final_time <= end)))
             for name, kind in zip(COUNTS, kinds, strict=True)
         }
+        self.failed = int(np.sum((status == Status.FAILED) & (final_time <= end)))
         self._completed = int(np.sum(status == Status.COMPLETED))
         # Samples may be infinite for a while before an overflow is noticed, so those do not count.
         self._ends = np.sort(final_time[kinds[0] | stopped])
@@ -31,7 +32,7 @@ class Census:
     @property
     def lost(self) -> int:
         """The number of trajectories that ended early."""
-        return sum(self.counts.values())
+        return sum(self.counts.values()) + self.failed
 
     def check(self, running: Array | int, t: Array | float) -> None:
         """Refuse statistics from fewer trajectories than were `running` at the times `t`."""
@@ -51,5 +52,6 @@ class Census:
             ("n_stopped", "were stopped", stops),
         )
         found = [f"{self.counts[n]} {words}" for n, words, on in causes if on and self.counts[n]]
+        found += [f"{self.failed} failed in their calculator"] if self.failed else []
         if found:
             warn(f"Of {self.total} trajectories{self.where}, {' and '.join(found)}. {consequence}")

@@ -1,6 +1,5 @@
 """Energies, currents and populations of samples. NumPy only."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from nmefld_xr.analysis.reduce._splines import Lookup
 from nmefld_xr.core import Point, Spline, fold, parity_of
+from nmefld_xr.dynamics.tables import potential_shares
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
@@ -30,26 +30,6 @@ def per_quantum(frequency: FloatArray) -> FloatArray:
     return 1 / np.where(frequency > 0, frequency, np.nan)
 
 
-def potential_shares(
-    potential: FloatArray, grid: Sequence[FloatArray], boundaries: Sequence[str], minimum: Array
-) -> FloatArray:
-    """Split U(x) − U(minimum) between the modes. The result has the shape (*grid, mode).
-
-    A mode's share is the energy that it takes to move it from the minimum to x, averaged over all
-    the orders in which the modes can be moved (the Shapley value). The shares sum to the whole, an
-    uncoupled mode keeps its own potential, and ½ x·Kx splits into ½ x_i (Kx)_i.
-    """
-    modes, spline = len(grid), Spline(potential, grid, boundaries)
-    shares = np.zeros((*potential.shape, modes))
-    for moved in itertools.product((False, True), repeat=modes):
-        energy = spline.on([grid[m] if moved[m] else minimum[m : m + 1] for m in range(modes)])
-        for m in range(modes):
-            others = sum(moved) - moved[m]
-            weight = 1 / (modes * math.comb(modes - 1, others))
-            shares[..., m] += energy * (weight if moved[m] else -weight)
-    return shares
-
-
 class Observer:
     """Evaluates quantities on the samples of one sweep point.
 
@@ -70,22 +50,12 @@ class Observer:
             if not np.isfinite(table).all():
                 raise InputError(f"The table {name} is not finite{point.where}.")
             if name == "potential":
-                table = potential_shares(table, point.grid, boundaries, self._minimum())
+                table = potential_shares(point, boundaries)
             splines[name] = Spline(table, point.grid, boundaries, parity)
             width = math.prod(table.shape[len(point.grid) :])
             self._columns[name] = slice(used, used + width)
             used += width
         self._lookup = Lookup(list(splines.values())) if splines else None
-
-    def _minimum(self) -> FloatArray:
-        """The potential's minimum, or its lowest grid point if the grid holds no minimum."""
-        grid, potential = self.point.grid, self.point["potential"]
-        given = zip(self.point["equilibrium_position"], grid, self._boundaries, strict=True)
-        minimum = np.array([fold(x, axis[0], axis[-1], kind)[0] for x, axis, kind in given])
-        if all(axis[0] <= x <= axis[-1] for x, axis in zip(minimum, grid, strict=True)):
-            return minimum
-        lowest = np.unravel_index(np.argmin(potential), potential.shape)
-        return np.array([axis[i] for axis, i in zip(grid, lowest, strict=True)])
 
     def folded(self, x: FloatArray) -> tuple[FloatArray, dict[int, FloatArray]]:
         """Positions mapped back onto periodic and mirrored grids, and those modes' signs."""

@@ -1,0 +1,34 @@
+"""The names that a swept parameter or a mode cannot take.
+
+The list never grows, since released programs and their stores may use any other word. A name that
+the schema has gained since yields to a parameter or a mode that bears it: see `Layout`.
+"""
+
+_WORDS = """
+adiabatic_force amplitude amplitude_distribution autocorrelation autocorrelation_error bare_force
+basis_error basis_levels basis_size bin checkpoint converged correlation current current_correction
+current_error current_noise current_noise_error current_response cut_off damping_ratio decayed
+density density_error desorption desorption_error effective_friction effective_noise energy_drift
+energy_drift_error energy_loss equilibrium_position escape_rate escape_rate_error escape_time
+excitation excitation_error exit_probability exit_probability_error exit_side exponential
+fastest_rate fermi_poles filter_rate filter_weight final_level final_momentum final_position
+final_time first_well_excitation frequency_shift friction friction_error friction_rate
+friction_spectrum friction_spectrum_imag friction_vibration_error friction_weight hierarchy_tier
+initial_momentum initial_position interpolation_error kinetic_energy kinetic_energy_error lag
+largest_amplitude lead level_probability level_probability_error lifetime lifetime_error loss
+loss_density loss_density_error markovian_friction markovian_noise mean_energy_loss
+mean_energy_loss_error mean_level mean_level_error memory_decay_rate memory_drift memory_input
+memory_output memory_parity metastable mode mode_frequency mode_mass mode_other momentum n_counted
+n_left_grid n_overflowed n_running n_stopped n_unbound n_undecided node_spacing noise_error
+noise_pole noise_rate noise_spectrum noise_spectrum_imag noise_vibration_error noise_weight omega
+orbit_centre outside_bins path_error pole pole_error population population_correction
+population_error population_response position potential potential_energy potential_energy_error
+power_spectrum power_spectrum_error probe_error relaxation_time reliable sampled_correlation
+sampled_correlation_error sampled_current sampled_population sampled_potential second_well_amplitude
+segment settling_time site state state_other stationary status sticking sticking_error
+stochastic_force stop_mode survival survival_error t target_correlation thermal_energy tier_error
+trajectory truncation_error vibrational_energy vibrational_energy_error vibrational_level word x
+zero_frequency_noise zero_frequency_noise_error
+"""
+
+RESERVED = frozenset(_WORDS.split())
