@@ -46,9 +46,9 @@ def kernel_calls():
     """Collect (segment, table, work, seconds) for each run of the bare kernel."""
     calls, advance = [], Segment.advance
 
-    def timed(segment, table, work, cache=None):
+    def timed(segment, table, work, *arguments):
         start = time.perf_counter()
-        advance(segment, table, work, cache)
+        advance(segment, table, work, *arguments)
         calls.append((segment, table, work, time.perf_counter() - start))
 
     Segment.advance = timed

@@ -29,6 +29,3 @@ VARIABLES: dict[str, Variable] = {}
 for _module in _STAGES:
     assert not VARIABLES.keys() & _module.VARIABLES.keys(), "a variable is declared twice"
     VARIABLES |= _module.VARIABLES
-
-#: Names that a swept parameter or a mode cannot take.
-RESERVED = frozenset(VARIABLES) | {dim for each in VARIABLES.values() for dim in each.dims.split()}
