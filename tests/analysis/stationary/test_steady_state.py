@@ -113,7 +113,7 @@ def test_identical_trajectories_of_constant_energy_are_stationary():
 
 def test_lost_trajectories_are_counted_and_left_out():
     ensemble = oscillators(40, 400, 1e3)
-    for trajectory, status in enumerate([*Status][1:]):
+    for trajectory, status in enumerate([*Status][1:5]):
         end(ensemble, trajectory, 100 + 50 * trajectory, status)
     ensemble["momentum"][1, 145:150] = np.inf
     with pytest.warns(nx.ConvergenceWarning, match="1 left the grid.*1 overflowed.*2 were stopped"):
