@@ -9,13 +9,40 @@ from nmefld_xr.schema._variable import Variable
 #: Text of a fixed width is a plain array, which dask, zarr and netCDF handle without looking at it.
 _WIDTH = 1000
 
-VARIABLES = {
+_JUDGEMENT = {
     "reliable": Variable("", "1", "whether the result can be trusted", "bool"),
     "doubt": Variable("", "1", "why the result cannot be trusted, and the remedy", f"<U{_WIDTH}"),
 }
 
+#: Tables by which a method is judged. A Markovian embedding has them from the spectra that it drops.
+GAUGES = {
+    "vibration_friction": Variable("x mode", "hbar/L**2", "friction at Ω"),
+    "vibration_noise": Variable("x mode", "hbar*eV/L**2", "noise at Ω"),
+    "peak_friction": Variable("x mode", "hbar/L**2", "largest friction up to 10 Ω"),
+    "memory_lag": Variable("x mode", "hbar/eV/L", "memory time per length of the friction"),
+    "kick_variance": Variable("x mode", "hbar**2/L**2", "squared impulse within the memory time"),
+    "missed_friction": Variable("x mode", "hbar/L**2", "friction at Ω less the Markovian one"),
+    "missed_noise": Variable("x mode", "hbar*eV/L**2", "noise at Ω less the Markovian one"),
+}
+
+#: What an ensemble knows of its embedding besides those, and of how it was prepared.
+PREPARATION = {
+    "fit_error": Variable("x", "1", "relative error of the embedding at Ω"),
+    "well": Variable("x", "1", "index of the well, or −1", "int64"),
+    "well_weight": Variable("x", "1", "stationary probability of a well, at its bottom"),
+    "hopping_time": Variable("", "hbar/eV", "shortest mean stay in a well"),
+    "expected_excitation": Variable("mode", "1", "N_vib expected without trajectories"),
+    "expected_excitation_error": Variable("mode", "1", "uncertainty of the expected N_vib"),
+    "expected_relaxation_time": Variable("", "hbar/eV", "relaxation time of the energy in the run"),
+    "stationary_start": Variable("", "1", "whether the start was the stationary state", "bool"),
+    "acceleration": Variable("", "1", "factor by which friction and noise were scaled"),
+    "start_bias": Variable("", "1", "bound on the relative bias from the start and the scaling"),
+}
+
+VARIABLES = _JUDGEMENT | GAUGES | PREPARATION
+
 #: The verdict's variables, each with its dimensions besides those of the sweep.
-VERDICT: dict[str, tuple[str, ...]] = dict.fromkeys(VARIABLES, ())
+VERDICT: dict[str, tuple[str, ...]] = dict.fromkeys(_JUDGEMENT, ())
 
 
 def verdict(doubts: Iterable[str]) -> dict[str, Any]:
