@@ -5,7 +5,17 @@ Nothing here knows any physics.
 
 from nmefld_xr.core._blocks import Point, box, map_points, picker, point_objects, unpack
 from nmefld_xr.core._compile import compiled
-from nmefld_xr.core._interpolate import Grid, Spline, fold, parity_of, resample, semidefinite
+from nmefld_xr.core._interpolate import (
+    Grid,
+    Spline,
+    corners,
+    fold,
+    line_spline,
+    parity_of,
+    resample,
+    rough_cells,
+    semidefinite,
+)
 from nmefld_xr.core._interrupt import slices
 from nmefld_xr.core._joins import tidied
 from nmefld_xr.core._layer import Key, block_array, each_block
@@ -19,13 +29,16 @@ __all__ = [
     "block_array",
     "box",
     "compiled",
+    "corners",
     "each_block",
     "fold",
+    "line_spline",
     "map_points",
     "parity_of",
     "picker",
     "point_objects",
     "resample",
+    "rough_cells",
     "semidefinite",
     "single_threaded",
     "slices",
