@@ -14,7 +14,7 @@ _JUDGEMENT = {
     "doubt": Variable("", "1", "why the result cannot be trusted, and the remedy", f"<U{_WIDTH}"),
 }
 
-#: Tables by which a method is judged. A Markovian embedding has them from the spectra that it drops.
+#: Tables by which a method is judged. A Markovian embedding has those of the spectra it drops.
 GAUGES = {
     "vibration_friction": Variable("x mode", "hbar/L**2", "friction at Ω"),
     "vibration_noise": Variable("x mode", "hbar*eV/L**2", "noise at Ω"),

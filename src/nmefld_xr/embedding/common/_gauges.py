@@ -7,7 +7,7 @@ how coarse its noise is, from which the verdict estimates what a method leaves o
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from nmefld_xr.core import Grid
+from nmefld_xr.core import Grid, Point
 from nmefld_xr.schema import Array, FloatArray
 
 #: Frequencies in units of Ω. A wide orbit excites harmonics up to about the last.
@@ -15,7 +15,7 @@ PROBES = np.r_[0, np.geomspace(1 / 8, 1, 7), np.geomspace(1, 10, 10)[1:]]
 _VIBRATION = 7
 
 
-def at_probes(omega: FloatArray, spectrum: Array, frequency: FloatArray) -> FloatArray:
+def _at_probes(omega: FloatArray, spectrum: Array, frequency: FloatArray) -> FloatArray:
     """The diagonal of a spectrum on (..., omega, mode, mode), as (..., probe, mode)."""
     diagonal = np.diagonal(spectrum.real, axis1=-2, axis2=-1)
     if len(omega) == 1:
@@ -47,3 +47,14 @@ def gauges(
         "memory_lag": time * change / size,
         "kick_variance": noise[..., : _VIBRATION + 1, :].max(axis=-2) * time / 2,
     }
+
+
+def dropped_memory(point: Point, limit: dict[str, Array]) -> dict[str, FloatArray]:
+    """The gauges of the forces `point`, and what their Markovian `limit` misses at Ω."""
+    frequency, kinds = point["mode_frequency"], ("friction", "noise")
+    spectra = (_at_probes(point["omega"], point[f"{kind}_spectrum"], frequency) for kind in kinds)
+    found = gauges(point.grid, frequency, *spectra)
+    for kind in kinds:
+        used = np.diagonal(limit[f"markovian_{kind}"], axis1=-2, axis2=-1)
+        found[f"missed_{kind}"] = found[f"vibration_{kind}"] - used
+    return found
