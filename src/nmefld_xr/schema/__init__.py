@@ -9,16 +9,18 @@ from nmefld_xr.schema._quantum import VARIABLES as QUANTUM
 from nmefld_xr.schema._registry import VARIABLES
 from nmefld_xr.schema._reserved import RESERVED
 from nmefld_xr.schema._variable import MODE_DIMS, Array, ComplexArray, FloatArray, Variable
-from nmefld_xr.schema._verdict import VERDICT, verdict
+from nmefld_xr.schema._verdict import GAUGES, PREPARATION, VERDICT, verdict
 
 __all__ = [
     "BALANCE",
     "BOUNDARIES",
     "COUNTING",
     "FRICTION",
+    "GAUGES",
     "INELASTIC",
     "MODE_DIMS",
     "NOISE",
+    "PREPARATION",
     "QUANTUM",
     "RESERVED",
     "SCALES",
