@@ -3,6 +3,7 @@
 A `Model` holds a sweep. The solvers read one point of it, a `System`.
 """
 
+from nmefld_xr.models._fingerprint import Digests, Unknowable, fingerprint
 from nmefld_xr.models._model import Lead, Model, check_model
 from nmefld_xr.models._potentials import double_well, harmonic, mass_key, morse, tabulated
 from nmefld_xr.models._reach import NARROWEST, level_width, unreachable
@@ -20,6 +21,7 @@ from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
 
 __all__ = [
     "NARROWEST",
+    "Digests",
     "Field",
     "Lead",
     "Limits",
@@ -28,6 +30,7 @@ __all__ = [
     "Scope",
     "System",
     "Template",
+    "Unknowable",
     "along",
     "anderson_holstein",
     "check_model",
@@ -35,6 +38,7 @@ __all__ = [
     "donor_acceptor",
     "double_well",
     "erpenbeck_thoss",
+    "fingerprint",
     "harmonic",
     "level_width",
     "lowest_point",
