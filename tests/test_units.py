@@ -37,6 +37,12 @@ MASS = si.atomic_mass * 1e-20 / si.e / HBAR**2
         ("2 1/ps", "energy", 2e12 * HBAR),
         ("2/ps", "energy", 2e12 * HBAR),
         ("2 THz", "energy", 2e12 * si.h / si.e),
+        ("2 rad*THz", "energy", 2e12 * HBAR),
+        ("30 Me V", "energy", 0.03),
+        ("30 m eV", "energy", 0.03),
+        ("2 10^-3 eV", "energy", 0.002),
+        ("1 meV*ps^2*Angstrom^-2", "mass", 1e-27 / HBAR**2),
+        ("1 u.Å.THz", "momentum", MASS * HBAR * 1e12),
         ("1 fs", "time", 1e-15 / HBAR),
         ("1 PS", "time", 1e-12 / HBAR),
         ("7 ħ/eV", "time", 7),
@@ -51,6 +57,13 @@ MASS = si.atomic_mass * 1e-20 / si.e / HBAR**2
 def test_against_codata(text, kind, expected):
     value = to_internal(text, kind, name="a", length_unit="angstrom")
     assert value == pytest.approx(expected, rel=1e-8)
+
+
+def test_constants_do_not_follow_pint():
+    """CODATA 2022, to the bit. pint 0.24.4 has the values of 2018."""
+    assert factor("u", "hbar**2/eV/angstrom**2") == 239.22533402911
+    assert factor("hartree", "eV") == 27.211386245981
+    assert factor("bohr", "angstrom") == 0.52917721054388
 
 
 def test_containers():
@@ -82,6 +95,8 @@ def test_bare_numbers_do_not_import_pint():
         ("1 a.u.", "energy", "atomic or arbitrary"),
         ("1 MeV", "energy", "million"),
         ("25 degC", "energy", "cannot be used"),
+        ("25 deg C", "energy", "cannot be used"),
+        (np.ma.masked_equal([1.0, 9.0], 9), "energy", "masked"),
         ("0,4 V", "energy", "decimal point"),
         ("1 eV**9**9**9", "energy", "Cannot read"),
         ("1 eV**999999", "energy", "unit"),

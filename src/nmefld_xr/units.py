@@ -2,6 +2,7 @@
 
 With ħ = e = k_B = 1 every unit is a power of energy times a power of length. Kelvin, volts and
 1/ps (an angular frequency or a rate) are therefore energies. So are cm⁻¹ and THz, as hcν̃ and hν.
+Within a product, such as rad·THz or A²/Hz, a hertz is 1/s.
 """
 
 import contextlib
@@ -51,9 +52,22 @@ _SPELLINGS = {
     "hbar": "hbar ħ",
     "terahertz": "thz",
     "avogadro_number": "mol",
+    "radian": "rad radian radians",
+    "degree": "deg degree degrees",
 }
+#: The measured constants, from CODATA 2022. pint's own change from one release to the next, and a
+#: stored run resumes only with the same numbers. Hartree and bohr follow from these.
+_MEASURED = (
+    "atomic_mass_constant = 1.66053906892e-27 kg",
+    "electron_mass = 9.1093837139e-31 kg",
+    "proton_mass = 1.67262192595e-27 kg",
+    "neutron_mass = 1.67492750056e-27 kg",
+    "rydberg_constant = 1.0973731568157e7 / m",
+)
 _WORDS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _WORD = re.compile(r"([^\W\d][^\W\d]*0?)(?:\*\*([-+]?[\d.]+|\([-+]?[\d.]+\))|([-+]?\d))?")
+_OFFSET = r"deg(?:rees?)?(?:\W+1\W+|_)?[cf]|celsius|fahr"  # temperatures that do not start at 0 K
+_DECADE = re.compile(r"(?:1(?:\.0*)?e|10\*\*)\(?([-+]?\d{1,2})\)?[\s*]+(?=[^\s*])", re.I)
 _NUMBER = re.compile(
     r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?))(.*)", re.I | re.S
 )
@@ -71,7 +85,17 @@ class _Unit(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry, constants = pint.UnitRegistry(), pint.Context("constants")
+    for definition in _MEASURED:
+        constants.redefine(definition)
+    registry.add_context(constants)
+    registry.enable_contexts("constants")
+    return registry
+
+
+def _joined(match: re.Match[str]) -> str:
+    """Closes a stray space within a unit, as in ``me V``."""
+    return match[1] if (match[1] + match[2]).lower() in _WORDS else match[0]
 
 
 def _expression(unit: str, spectroscopic: bool) -> str:
@@ -83,21 +107,29 @@ def _expression(unit: str, spectroscopic: bool) -> str:
         raise InputError(f"{unit!r} could mean atomic or arbitrary units. Write hartree or bohr.")
     if "MeV" in text:
         raise InputError(f"{unit!r} would be a million eV. Write meV.")
+    text = re.sub(r"\b([^\W\d]+)\s+(?=([^\W\d]+))", _joined, text)
+    text = re.sub(r"(?<=\w)\.(?=[^\W\d])", "*", re.sub(r"°$", "degree", text))
+    decade = _DECADE.match(text)
+    text = text[decade.end() :] if decade else text
+    cycles = re.fullmatch(
+        r"[(\s]*(?:1?\s*/)?\s*[^\W\d]*(?:hz|hertz)(?:\*{0,2}-1)?[)\s]*", text, re.I
+    )
 
     def respell(match: re.Match[str]) -> str:
         name = _WORDS.get(match[1].lower(), match[1])
         if spectroscopic:
             name = {"centimeter": "(cm/planck_constant/c)", "A": "angstrom"}.get(name, name)
-        if name.lower().endswith(("hz", "hertz")):
+        if cycles:
             name = f"(turn*{name})"
         return f"({name}**{match[2] or match[3] or 1})"
 
     # Only small literal powers reach pint, which would evaluate a tower of them.
-    bare = re.sub(r"\)\*\*-?\d\b(?!\*\*)", ")", _WORD.sub("", text))
-    if len(text) > 80 or not re.fullmatch(r"[\s()*/1]*", bare) or "**" in bare:
+    bare = re.sub(r"\)\*\*-?\d\b(?!\*\*)", ")", _WORD.sub("w", text))
+    if len(text) > 80 or not re.fullmatch(r"[\s()*/1w]*", bare) or "**" in bare:
         raise InputError(f"Cannot read the unit {unit!r}.")
     text = re.sub(r"(?<=[\w)])\s+(?=[\w(])", "*", _WORD.sub(respell, text))
-    return "1" + text if text.startswith("/") or not text else text
+    text = "1" + text if text.startswith("/") or not text else text
+    return f"1e{decade[1]}*{text}" if decade else text
 
 
 @lru_cache(maxsize=256)
@@ -116,7 +148,7 @@ def _parse(unit: str, spectroscopic: bool) -> _Unit:
         "[temperature]": ("eV/boltzmann_constant", 1, 0),
         "[current]": ("e*eV/hbar", 1, 0),
     }
-    if not powers.keys() <= natural.keys() or re.search("deg|celsius|fahr", expression, re.I):
+    if not powers.keys() <= natural.keys() or re.search(_OFFSET, expression, re.I):
         raise InputError(f"The unit {unit!r} cannot be used here.")
     scale, energy, length = float(base.magnitude), 0.0, 0.0
     for dimension, power in powers.items():
@@ -139,6 +171,12 @@ def factor(unit: str, target: str) -> float | None:
             # Rounding off pint's last digits makes 1000 meV exactly 1 eV.
             return float(f"{old.scale / new.scale:.13e}")
     return None
+
+
+def is_angle(unit: object) -> bool:
+    """Whether `unit` is the degree or the radian."""
+    word = unit.strip().lower() if isinstance(unit, str) else ""
+    return word == "°" or _WORDS.get(word) in ("degree", "radian")
 
 
 def internal_unit(kind: str, length_unit: str = "1") -> str:
@@ -192,12 +230,14 @@ def to_internal(value: Any, kind: str, *, name: str, length_unit: str = "1") -> 
         with contextlib.suppress(OverflowError):
             if not math.isnan(value):
                 return float(value)
+    elif np.ma.is_masked(value):
+        raise InputError(f"{name} has a masked value, which is a gap.")
     elif isinstance(value, np.ndarray) and value.ndim == 0:
         return to_internal(value.item(), kind, name=name, length_unit=length_unit)
     elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
         if np.isnan(value).any():
             raise InputError(f"{name} holds NaN.")
-        return value.astype(float)
+        return np.array(value, dtype=float)
     elif isinstance(value, list | tuple | range) or (
         hasattr(value, "__array__") and np.ndim(value)
     ):
