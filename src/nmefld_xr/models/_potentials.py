@@ -74,16 +74,11 @@ class Table(Term):
     """A cubic spline through values on a grid, which is never extrapolated."""
 
     def __init__(self, grid: dict[str, Array], values: Array, label: str) -> None:
-        from scipy.interpolate import make_interp_spline
+        from nmefld_xr.core import Spline
 
         self.grid, self.label, self.names = grid, label, tuple(grid)
         self.digest = fingerprint((grid, values))
-        self.knots = []
-        for axis, points in enumerate(grid.values()):
-            spline = make_interp_spline(points, values, axis=axis)
-            self.knots.append(spline.t)
-            values = np.moveaxis(spline.c, 0, axis)
-        self.coefficients = values
+        self.knots, self.coefficients, _ = Spline(values, list(grid.values()), calm=True).tck
 
     def __call__(self, values: Values) -> Array:
         from scipy.interpolate import NdBSpline
@@ -96,7 +91,7 @@ class Table(Term):
                     f"{self.label} is tabulated for {mode} from {points[0]:g} to {points[-1]:g}, "
                     f"but is needed at {mode} = {values[mode][outside][0]:.4g}."
                 )
-        spline = NdBSpline(tuple(self.knots), self.coefficients, 3)
+        spline = NdBSpline(self.knots, self.coefficients, 3)
         return spline(np.stack([values[mode] for mode in self.grid], axis=-1))
 
     def describe(self) -> Any:
@@ -129,7 +124,7 @@ class _Tabulated(Template):
             )
         for index in np.argwhere(~np.isfinite(self.values))[:1]:
             where = ", ".join(f"{m} = {grid[m][i]:g}" for m, i in zip(grid, index, strict=False))
-            raise InputError(f"The table in {label} holds NaN or infinity at {where}.")
+            raise InputError(f"The table in {label} has a gap, NaN or infinity at {where}.")
         return Table(grid, self.values, label)
 
 
@@ -197,7 +192,8 @@ def double_well(
 def tabulated(x: Any, values: Any, *, mode: str | None = None) -> Template:
     """A cubic spline through a table, for the potential or any other entry of a `Model`.
 
-    It is never extrapolated: the table's ends are the model's default limits.
+    It is never extrapolated: the table's ends are the model's default limits. Rows high on a wall
+    do not ring into the well.
 
     Parameters
     ----------
@@ -214,7 +210,9 @@ def tabulated(x: Any, values: Any, *, mode: str | None = None) -> Template:
     >>> potential = nx.tabulated([-2, -1, 0, 1, 2], [0.4, 0.1, 0.0, 0.1, 0.4])
     """
     try:
-        array = np.array(values, dtype=complex if np.iscomplexobj(values) else float)
+        masked: Any = np.ma.array(
+            values, dtype=complex if np.iscomplexobj(values) else float, copy=True
+        )
     except (TypeError, ValueError):
         raise InputError("tabulated: values must be a rectangular array of numbers.") from None
-    return _Tabulated(x, array, mode)
+    return _Tabulated(x, masked.filled(np.nan), mode)
