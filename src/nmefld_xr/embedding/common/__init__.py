@@ -8,6 +8,7 @@ from nmefld_xr.embedding.common._checks import (
     spectral_inputs,
     spectrum,
 )
+from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
 from nmefld_xr.embedding.common._spectra import (
     adjoint,
     friction_kernel,
@@ -17,12 +18,15 @@ from nmefld_xr.embedding.common._spectra import (
 )
 
 __all__ = [
+    "PROBES",
     "adjoint",
     "check_poles",
     "check_tolerance",
     "checked_noise",
+    "dropped_memory",
     "friction_kernel",
     "friction_spectrum",
+    "gauges",
     "noise_correlation",
     "noise_spectrum",
     "place",
