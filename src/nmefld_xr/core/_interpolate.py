@@ -302,6 +302,21 @@ def rough_cells(tensors: Array, grid: Grid, boundaries: Sequence[str]) -> Array:
     return rough
 
 
+def unresolved_peak(
+    tensors: Array, grid: Grid, boundaries: Sequence[str]
+) -> tuple[int, ...] | None:
+    """The node at which a friction changes by half its peak within one rough cell, if any does."""
+    size = abs(tensors.real).reshape(*tensors.shape[: len(grid)], -1).max(axis=-1)
+    around = corners(size, len(grid))
+    jumps = np.ptp(around, axis=0)
+    if not jumps.max() > size.max() / 2 or min(size.shape) < 5:
+        return None
+    jumps *= rough_cells(tensors, grid, boundaries)
+    cell = np.unravel_index(jumps.argmax(), jumps.shape)
+    corner = np.unravel_index(around[(slice(None), *cell)].argmax(), (2,) * len(grid))
+    return tuple(map(int, np.add(cell, corner))) if jumps.max() > size.max() / 2 else None
+
+
 def resample(
     values: Array,
     grid: Grid,
