@@ -2,7 +2,7 @@
 
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution, frequencies, times
-from nmefld_xr.electronic.survey._scales import LONGEST, Motion, combine, motion, motion_in_wells
+from nmefld_xr.electronic.survey._scales import LONGEST, Motion, combine, merged, motion, motion_in_wells
 from nmefld_xr.electronic.survey._survey import Survey, survey, visited
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Well",
     "combine",
     "frequencies",
+    "merged",
     "motion",
     "motion_in_wells",
     "survey",

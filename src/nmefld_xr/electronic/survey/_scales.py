@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from nmefld_xr.schema import FloatArray
+from nmefld_xr.schema import Array, FloatArray
 
 #: Relaxation times are kept between these multiples of 1/Ω, so that default runs stay affordable.
 SHORTEST, LONGEST = 10.0, 1e4
 #: A run does not cross a barrier of e^_BARRIER in probability, and never sees a tail of e^−_TAIL.
 _BARRIER, _TAIL = 7.0, 16.0
+#: What lies beyond e^−_CORE adds little to an average.
+_CORE = 5.0
 #: Along an open mode, beams are expected to climb this far up the potential, in eV.
 _BEAM = 2.0
 #: Tables are resampled at so many positions.
@@ -29,6 +31,8 @@ class Motion:
     headroom: float
     #: The positions between which trajectories are expected to stay.
     span: tuple[float, float]
+    #: Those between which they spend nearly all their time.
+    core: tuple[float, float]
     closed: bool
 
 
@@ -78,15 +82,21 @@ def motion(
     left, right = (np.maximum.accumulate(potential[bottom::step]) for step in (-1, 1))
     level = np.concatenate([left[:0:-1], right])
 
-    def up_to(energy: float, time: float | None, headroom: float) -> Motion:
-        visited = np.flatnonzero(level <= (energy if closed else max(energy, _BEAM)))
-        cells = index[visited].astype(int).clip(max=len(rate) - 1)
-        span = x[max(visited[0] - 1, 0)], x[min(visited[-1] + 1, len(x) - 1)]
-        return Motion(time, max(frequency, float(rate[cells].max())), headroom, span, closed)
+    def below(energy: float) -> Array:
+        return np.flatnonzero(level <= (energy if closed else max(energy, _BEAM)))
+
+    def up_to(core: float, tail: float, time: float | None, headroom: float) -> Motion:
+        cells = index[below(tail)].astype(int).clip(max=len(rate) - 1)
+        outer, inner = (
+            (x[max(nodes[0] - 1, 0)], x[min(nodes[-1] + 1, len(x) - 1)])
+            for nodes in (below(tail), below(core))
+        )
+        fastest = max(frequency, float(rate[cells].max()))
+        return Motion(time, fastest, headroom, outer, inner, closed)
 
     rim = min(left[-1], right[-1])
     if rim <= frequency / 2 or noise.max() <= 1e-14 * mass * frequency**2:
-        return up_to(_TAIL * frequency, None, np.inf)
+        return up_to(_CORE * frequency, _TAIL * frequency, None, np.inf)
     energy = frequency / 8 * (8 * rim / frequency) ** np.linspace(0, 1, 48)
     inside = level <= energy[:, None]
     speed = np.sqrt(2 / mass * (energy[:, None] - potential) * inside) * np.gradient(x)
@@ -101,8 +111,14 @@ def motion(
     spread = energy[seen] - np.average(energy[seen], weights=weight)
     diffusion = density * heating[seen] * np.gradient(energy)[seen] / 2
     time = (weight * spread**2).sum() / diffusion.sum()
-    tail = energy[fallen < _TAIL][-1]
-    return up_to(tail, time, energy[-1] / tail)
+    core, tail = (energy[fallen < each][-1] for each in (_CORE, _TAIL))
+    return up_to(core, tail, time, energy[-1] / tail)
+
+
+def minima(x: FloatArray, force: FloatArray) -> FloatArray:
+    """The positions at which the force changes its sign so as to restore."""
+    cells = np.flatnonzero((force[:-1] > 0) & (force[1:] <= 0))
+    return x[cells] + np.diff(x)[cells] * force[cells] / (force[cells] - force[cells + 1])
 
 
 def merged(motions: list[Motion]) -> Motion:
@@ -113,6 +129,7 @@ def merged(motions: list[Motion]) -> Motion:
         max(each.fastest_rate for each in motions),
         min(each.headroom for each in motions),
         (min(each.span[0] for each in motions), max(each.span[1] for each in motions)),
+        (min(each.core[0] for each in motions), max(each.core[1] for each in motions)),
         motions[0].closed,
     )
 
@@ -142,11 +159,9 @@ def motion_in_wells(
     found = [estimate(x, force, friction, noise, start=start)]
     if not closed:
         return found[0]
-    cells = np.flatnonzero((force[:-1] > 0) & (force[1:] <= 0))
-    wells = x[cells] + np.diff(x)[cells] * force[cells] / (force[cells] - force[cells + 1])
     if np.interp(start, x, np.gradient(x)) * len(x) / _NODES > length:
         found = [about(start)]
-    for centre in wells:
+    for centre in minima(x, force):
         if not any(each.span[0] <= centre <= each.span[1] for each in found):
             found.append(about(centre))
     return merged(found)

@@ -9,6 +9,7 @@ from nmefld_xr.embedding.common._checks import (
     spectrum,
 )
 from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
+from nmefld_xr.embedding.common._reach import REACH_INPUTS, Reach, mean_potential
 from nmefld_xr.embedding.common._spectra import (
     adjoint,
     friction_kernel,
@@ -19,6 +20,8 @@ from nmefld_xr.embedding.common._spectra import (
 
 __all__ = [
     "PROBES",
+    "REACH_INPUTS",
+    "Reach",
     "adjoint",
     "check_poles",
     "check_tolerance",
@@ -27,6 +30,7 @@ __all__ = [
     "friction_kernel",
     "friction_spectrum",
     "gauges",
+    "mean_potential",
     "noise_correlation",
     "noise_spectrum",
     "place",
