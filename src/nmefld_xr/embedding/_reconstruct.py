@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Grid, Point, map_points, parity_of, resample, semidefinite
+from nmefld_xr.core import Grid, Point, map_points
 from nmefld_xr.embedding import common
 from nmefld_xr.errors import InputError, suggestion
 from nmefld_xr.schema import FRICTION, NOISE, SCALES, Array, FloatArray, Layout, require
@@ -18,15 +18,11 @@ _EXPECTED = "an embedding from decompose, markovian or path_memory"
 
 def _between(point: Point, grid: Grid, boundaries: tuple[str, ...]) -> dict[str, Array]:
     """The embedding's variables on another grid, as the integrator interpolates them."""
-    arrays = dict(point.arrays)
     if all(map(np.array_equal, grid, point.grid)):
-        return arrays
-    for name in arrays.keys() & (FRICTION | NOISE).keys() - {"filter_rate"}:
-        parity = parity_of(name, len(grid), point.arrays.get("memory_parity"))
-        arrays[name] = resample(arrays[name], point.grid, grid, boundaries, parity)
-        if name in ("noise_weight", "markovian_noise"):
-            arrays[name] = semidefinite(arrays[name])
-    return arrays
+        return dict(point.arrays)
+    return common.Interpolant(point.arrays, point.grid, boundaries, point["mode_frequency"]).on(
+        grid
+    )
 
 
 def _evaluate(
@@ -110,7 +106,8 @@ def reconstruct(
     if not (FRICTION.keys() & names and NOISE.keys() & names):
         raise InputError(f"Expected {_EXPECTED}, but the dataset holds no friction or no noise.")
     names += [name for name in ["memory_parity"] if name in embedding]
-    layout = Layout.of(require(embedding, [*names, "mode_frequency"], _EXPECTED))
+    names.append("mode_frequency")
+    layout = Layout.of(require(embedding, names, _EXPECTED))
     grid, boundaries = _grid(embedding, x, layout), layout.boundaries(embedding)
     if omega is None or t is None:
         highest = float(embedding["mode_frequency"].fillna(0).max().compute()) or 0.03

@@ -9,6 +9,7 @@ from nmefld_xr.embedding.common._checks import (
     spectrum,
 )
 from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
+from nmefld_xr.embedding.common._interpolant import Interpolant
 from nmefld_xr.embedding.common._reach import REACH_INPUTS, Reach, mean_potential
 from nmefld_xr.embedding.common._spectra import (
     adjoint,
@@ -21,6 +22,7 @@ from nmefld_xr.embedding.common._spectra import (
 __all__ = [
     "PROBES",
     "REACH_INPUTS",
+    "Interpolant",
     "Reach",
     "adjoint",
     "check_poles",
