@@ -8,13 +8,13 @@ from nmefld_xr.core._compile import compiled
 from nmefld_xr.core._interpolate import (
     Grid,
     Spline,
-    corners,
     fold,
     line_spline,
     parity_of,
     resample,
     rough_cells,
     semidefinite,
+    unresolved_peak,
 )
 from nmefld_xr.core._interrupt import slices
 from nmefld_xr.core._joins import tidied
@@ -29,7 +29,6 @@ __all__ = [
     "block_array",
     "box",
     "compiled",
-    "corners",
     "each_block",
     "fold",
     "line_spline",
@@ -44,4 +43,5 @@ __all__ = [
     "slices",
     "tidied",
     "unpack",
+    "unresolved_peak",
 ]

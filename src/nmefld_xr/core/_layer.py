@@ -85,18 +85,21 @@ def block_array(
 
 
 def _call(function: Callable[..., Any], sources: Sequence[tuple[str, Any]], key: Key) -> Task:
-    blocks = (TaskRef((name, *(key[1 + axis] for axis in axes))) for name, axes in sources)
-    return Task(key, function, *blocks)
+    keys = ((name, *(0 if a is None else key[1 + a] for a in axes)) for name, axes in sources)
+    return Task(key, function, *map(TaskRef, keys))
 
 
 def each_block(
     function: Callable[..., Any],
-    sources: Sequence[tuple[da.Array, Sequence[int]]],
+    sources: Sequence[tuple[da.Array, Sequence[int | None]]],
     chunks: Sequence[tuple[int, ...]],
     dtype: Any,
     name: str,
 ) -> da.Array:
-    """Apply `function` to blocks. Each source comes with the result's axes that are its own."""
+    """Apply `function` to blocks. Each source comes with the result's axis for each of its own.
+
+    None stands for an axis that has one block, and that the result lacks.
+    """
     named = [(array.name, tuple(axes)) for array, axes in sources]
     name = f"{name}-{tokenize(function, named, [(len(c), c[:1], c[-1:]) for c in chunks])}"
     return block_array(

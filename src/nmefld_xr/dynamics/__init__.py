@@ -6,6 +6,7 @@
 from nmefld_xr.core import slices
 from nmefld_xr.dynamics._graph import Chain, Segments, check_size
 from nmefld_xr.dynamics._propagate import propagate
+from nmefld_xr.dynamics._state import generator_words
 from nmefld_xr.dynamics._timing import Timing, plan_timing
 from nmefld_xr.dynamics.kernel import Streams, point_key
 
@@ -15,6 +16,7 @@ __all__ = [
     "Streams",
     "Timing",
     "check_size",
+    "generator_words",
     "plan_timing",
     "point_key",
     "propagate",

@@ -26,7 +26,7 @@ _EXPECTED = "an embedding from decompose, markovian, path_memory or on_the_fly"
 
 def _grid_inputs(embedding: xr.Dataset) -> list[str]:
     """Check a gridded embedding, and name the variables that its table is made from."""
-    names = ["mode_mass", "potential", "bare_force", "adiabatic_force"]
+    names = ["mode_mass", "mode_frequency", "potential", "bare_force", "adiabatic_force"]
     names += [name for name in (*FRICTION, *NOISE, "memory_parity") if name in embedding]
     layout = Layout.of(require(embedding, names, _EXPECTED))
     for mode, boundary in zip(layout.modes, layout.boundaries(embedding), strict=True):

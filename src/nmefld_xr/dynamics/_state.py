@@ -15,6 +15,11 @@ def checkpoint_words(modes: int, auxiliaries: int, double: bool) -> int:
     return 2 * (2 * modes + 1) + _WORDS + (2 * modes + 1 + auxiliaries) * (2 if double else 1)
 
 
+def generator_words(modes: int) -> slice:
+    """Where a checkpoint holds the state of the random generator."""
+    return slice(2 * (2 * modes + 1), 2 * (2 * modes + 1) + STATUS)
+
+
 @dataclass(frozen=True)
 class State:
     """The arrays of `Work` with these names, as (trajectory, row)."""
@@ -26,7 +31,7 @@ class State:
     @classmethod
     def of_checkpoint(cls, checkpoint: Array, modes: int, real: type = np.uint32) -> "State":
         """Read a checkpoint. Its auxiliary variables may be followed by padding."""
-        start = 2 * (2 * modes + 1)
+        start = generator_words(modes).start
         parts = np.split(checkpoint, [start, start + _WORDS], axis=-1)
         types = np.float64, np.int32, real
         return cls(*(part.copy().view(kind) for part, kind in zip(parts, types, strict=True)))

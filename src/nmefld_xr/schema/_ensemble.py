@@ -34,7 +34,8 @@ VARIABLES = {
     "sampled_kinetic_energy": Variable("trajectory t mode", "eV", "kinetic energy estimator"),
     "sampled_potential_energy": Variable("trajectory t mode", "eV", "potential energy estimator"),
     # An ensemble may keep these in place of its samples. Each has the unit of its summand.
-    "sums": Variable("trajectory segment time_span summand", "1", "sum over a span of samples"),
+    "sums": Variable("trajectory time_span summand", "1", "sum over a span of samples"),
+    "time_span": Variable("time_span", "hbar/eV", "time of the last sample in the span"),
     "summand": Variable("summand", "1", "quantity that is summed", "str"),
     "status": Variable("trajectory", "1", "how the trajectory ended", "int8"),
     "stop_mode": Variable("trajectory", "1", "index of the mode that ended it, or −1", "int8"),

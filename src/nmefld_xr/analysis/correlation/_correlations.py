@@ -16,6 +16,7 @@ from nmefld_xr.analysis.reduce import (
     Moments,
     Observer,
     Stream,
+    declared_as,
     describe,
     first_sample,
     with_errors,
@@ -49,11 +50,11 @@ class Correlator:
     """The autocovariance of one quantity, over the stationary part of an ensemble."""
 
     def __init__(self, ensemble: xr.Dataset, of: str, start: object, max_lag: object) -> None:
-        self.quantity = check_choice("quantity", of, QUANTITIES)
+        self.quantity = of if of == "full_current" else check_choice("quantity", of, QUANTITIES)
         self.stream = Stream(ensemble, [of], first=first_sample(ensemble, start), least=4)
         self.lags = self.stream.lags(max_lag, min(len(self.stream.t) // 2, _MOST_LAGS))
         self.components = self.stream.components(of)
-        self.attrs = VARIABLES[of].attrs(self.stream.layout.length_unit)
+        self.attrs = VARIABLES[declared_as(of)].attrs(self.stream.layout.length_unit)
 
     def reduce(
         self,

@@ -9,16 +9,17 @@ from nmefld_xr.analysis.reduce._observables import (
     per_quantum,
     pieces,
 )
+from nmefld_xr.analysis.reduce._quantities import available, declared_as, summands
 from nmefld_xr.analysis.reduce._stream import (
     TALLIES,
     Block,
     Stream,
-    available,
     describe,
     first_sample,
     with_errors,
 )
 from nmefld_xr.analysis.reduce._summaries import add_up, apply
+from nmefld_xr.analysis.reduce._summed import summed
 
 __all__ = [
     "COUNTS",
@@ -33,9 +34,12 @@ __all__ = [
     "add_up",
     "apply",
     "available",
+    "declared_as",
     "describe",
     "first_sample",
     "per_quantum",
     "pieces",
+    "summands",
+    "summed",
     "with_errors",
 ]

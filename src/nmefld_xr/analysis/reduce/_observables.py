@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from nmefld_xr.schema import Array, FloatArray
 ENERGIES = ("excitation", "vibrational_energy", "kinetic_energy", "potential_energy")
 ELECTRONIC = ("current", "population")
 QUANTITIES = ("position", "momentum", "stochastic_force", *ENERGIES, *ELECTRONIC)
+#: The tables Y + suffix that add up to each form of an electronic quantity Y, and the power of the
+#: velocity that each is multiplied by.
+_TERMS = {
+    "adiabatic_{}": {"": 0},
+    "{}_correction": {"_response": 1},
+    "{}": {"": 0, "_response": 1},
+    "full_{}": {"": 0, "_response": 1, "_path": 2, "_commutator": 0},
+}
+#: For each of those forms, the quantity Y and the terms.
+FORMS = {form.format(y): (y, terms) for form, terms in _TERMS.items() for y in ELECTRONIC}
+_TABLES = ("potential", *(y + suffix for y in ELECTRONIC for suffix in _TERMS["full_{}"]))
 
 #: Samples that are worked on at a time, so that the temporaries stay in the cache.
 _SLAB = 16384
@@ -43,7 +55,7 @@ class Observer:
         splines: dict[str, Spline] = {}
         self._columns: dict[str, slice] = {}
         used = 0
-        for name in ("potential", *ELECTRONIC, *(f"{each}_response" for each in ELECTRONIC)):
+        for name in _TABLES:
             if name not in point:
                 continue
             table, parity = point[name], parity_of(name, len(point.grid))
@@ -51,7 +63,7 @@ class Observer:
                 raise InputError(f"The table {name} is not finite{point.where}.")
             if name == "potential":
                 table = potential_shares(point, boundaries)
-            splines[name] = Spline(table, point.grid, boundaries, parity)
+            splines[name] = Spline(table, point.grid, boundaries, parity, calm=True)
             width = math.prod(table.shape[len(point.grid) :])
             self._columns[name] = slice(used, used + width)
             used += width
@@ -66,7 +78,7 @@ class Observer:
         return x, signs
 
     def _tables(self, x: FloatArray, velocity: FloatArray) -> dict[str, FloatArray]:
-        """The potential energies, and the electronic quantities with their corrections."""
+        """Each table along the samples, times the velocities that go with it."""
         assert self._lookup is not None
         x, signs = self.folded(x)
         for m, sign in signs.items():
@@ -82,16 +94,12 @@ class Observer:
                 )
         table = self._lookup(x)
         values = {name: table[columns] for name, columns in self._columns.items()}
-        if "potential" in values:
-            values["potential_energy"] = values.pop("potential")
-        for name in ELECTRONIC:
-            if f"{name}_response" in values:
-                response = values.pop(f"{name}_response").reshape(-1, *x.shape)
-                correction = response[:, 0] * velocity[0]
+        for y, (suffix, power) in product(ELECTRONIC, _TERMS["full_{}"].items()):
+            for _ in range(power if y + suffix in values else 0):
+                factors = values[y + suffix].reshape(-1, *x.shape)
+                values[y + suffix] = factors[:, 0] * velocity[0]
                 for m in range(1, len(x)):
-                    correction += response[:, m] * velocity[m]
-                values[name] += correction
-                values[f"{name}_correction"] = correction
+                    values[y + suffix] += factors[:, m] * velocity[m]
         return values
 
     def _recorded_shares(self, x: FloatArray, total: FloatArray) -> FloatArray:
@@ -105,17 +113,24 @@ class Observer:
         """The quantities `names`, which like the `samples` are on (component, trajectory, t)."""
         values = {name: np.array(block, dtype=float, order="C") for name, block in samples.items()}
         with np.errstate(invalid="ignore", over="ignore"):  # trajectories that overflowed
+            tables = {}
             if "momentum" in values and "mode_mass" in self.point:
                 velocity = values["momentum"] * (1 / self.point["mode_mass"])[:, None, None]
                 values["kinetic_energy"] = 0.5 * values["momentum"] * velocity
                 if self._lookup is not None:
-                    values |= self._tables(values["position"], velocity)
-            for name in ELECTRONIC:
-                if f"sampled_{name}" in values:
-                    values[name] = values[f"sampled_{name}"]
+                    tables = self._tables(values["position"], velocity)
+            if "potential" in tables:
+                values["potential_energy"] = tables["potential"]
             if "sampled_potential" in values:
                 total = values["sampled_potential"]
                 values["potential_energy"] = self._recorded_shares(values["position"], total)
+            for name in ("kinetic_energy", "potential_energy"):
+                if f"sampled_{name}" in values:
+                    values[name] = values[f"sampled_{name}"]
+            for name in FORMS.keys() & names:
+                y, terms = FORMS[name]
+                parts = [tables[y + suffix] for suffix in terms if y + suffix in tables]
+                values[name] = sum(parts[1:], parts[0]) if parts else values[f"sampled_{y}"]
             if "vibrational_energy" in names or "excitation" in names:
                 values["vibrational_energy"] = values["kinetic_energy"] + values["potential_energy"]
             if "excitation" in names:

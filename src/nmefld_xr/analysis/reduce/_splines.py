@@ -80,6 +80,7 @@ class Lookup:
     """Splines on one grid, whose elements become the columns of one table."""
 
     def __init__(self, splines: Sequence[Spline]) -> None:
+        splines = [spline.on_knots_of(splines) for spline in splines]
         knots, _, degrees = splines[0].tck
         cells = list(map(_cells, knots, degrees))
         modes, longest = len(cells), max(len(edges) for edges, _ in cells)

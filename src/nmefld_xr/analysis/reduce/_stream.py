@@ -6,26 +6,38 @@ the chunks nor on the scheduler.
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.layers import ArraySliceDep
+from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
 
+from nmefld_xr.analysis.reduce._bins import BinSums, bin_edges, span_edges
 from nmefld_xr.analysis.reduce._census import COUNTS, Census
-from nmefld_xr.analysis.reduce._observables import ELECTRONIC, ENERGIES, Observer, pieces
-from nmefld_xr.analysis.reduce._summaries import add_up, apply, no_objects
-from nmefld_xr.core import Point, box, point_objects, single_threaded
+from nmefld_xr.analysis.reduce._observables import Observer, pieces
+from nmefld_xr.analysis.reduce._quantities import EXPECTED, declared_as, is_summed, needs, only_sums
+from nmefld_xr.analysis.reduce._summaries import add_up, apply
+from nmefld_xr.core import (
+    Key,
+    Point,
+    block_array,
+    box,
+    each_block,
+    point_objects,
+    single_threaded,
+    tidied,
+)
+from nmefld_xr.dynamics import generator_words
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout, require
 from nmefld_xr.units import to_internal
 
 _CHUNKS = {"trajectory": 256, "t": 2048}
-_EXPECTED = "an ensemble from propagate"
 
 
 @dataclass(frozen=True)
@@ -53,16 +65,19 @@ class Block:
         slabs = [self.observe([name], rows)[0] for rows in pieces(*self.shape)]
         return np.concatenate(slabs, axis=1)
 
+    def sums(self, names: Sequence[str], cuts: Array) -> FloatArray:
+        """Sums (column, trajectory, part) over the parts of the block that start at `cuts`."""
+        slabs = [
+            np.concatenate([np.add.reduceat(v, cuts, axis=-1) for v in self.observe(names, rows)])
+            for rows in pieces(*self.shape)
+        ]
+        return np.concatenate(slabs, axis=1)
+
 
 def _summarise(
-    kernel: Callable[[Block], Any],
-    names: Sequence[str],
-    first: int,
-    observer: Array,
-    span: tuple[slice],
-    *data: Array,
+    kernel: Callable[[Block], Any], names: Sequence[str], offset: int, observer: Array, *data: Array
 ) -> Array:
-    shape, offset = data[0].shape[observer.ndim : observer.ndim + 2], int(span[0].start) - first
+    shape = data[0].shape[observer.ndim : observer.ndim + 2]
     samples = {
         name: np.moveaxis(values.reshape(*shape, -1)[:, max(-offset, 0) :], -1, 0)
         for name, values in zip(names, data, strict=True)
@@ -71,9 +86,31 @@ def _summarise(
         return box(kernel(Block(observer.flat[0], samples, max(offset, 0))), observer.ndim + 2)
 
 
-def _count(end: float, observer: Array, status: Array, final_time: Array) -> Array:
-    census = Census(status.ravel(), final_time.ravel(), end, observer.flat[0].point.where)
-    return box(census, observer.ndim)
+def _summary(
+    summarise: Callable[..., Array], offsets: range, observers: str, arrays: Any, key: Key
+) -> Task:
+    """`arrays` are the names of the samples, each with its number of dimensions."""
+    index = key[1:]
+    blocks = (TaskRef((name, *index, *(0,) * (ndim - len(index)))) for name, ndim in arrays)
+    function = partial(summarise, offsets[index[-1]])
+    return Task(key, function, TaskRef((observers, *index[:-2])), *blocks)
+
+
+def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> BinSums:
+    inner = edges[(edges > block.first) & (edges < block.first + block.shape[1])]
+    cuts, first = np.append(0, inner - block.first), int(np.sum(edges <= block.first)) - 1
+    if "sums" in block.samples:
+        return BinSums(first, np.add.reduceat(block.samples["sums"], cuts, axis=-1))
+    return BinSums(first, block.sums(names, cuts))
+
+
+def _of_bins(moments: Callable[[FloatArray], Any], sums: BinSums) -> Any:
+    return moments(sums.values)
+
+
+def _count(end: float, observer: Array, status: Array, final_time: Array, *marks: Array) -> Array:
+    where, rows = observer.flat[0].point.where, [each.reshape(status.size, -1) for each in marks]
+    return box(Census(status.ravel(), final_time.ravel(), end, where, *rows), observer.ndim)
 
 
 def _pick(name: str, dtype: str, leading: int, shape: tuple[int, ...], results: Array) -> Array:
@@ -82,33 +119,11 @@ def _pick(name: str, dtype: str, leading: int, shape: tuple[int, ...], results: 
     return value.reshape((1,) * leading + streamed + shape)
 
 
-def available(ensemble: object) -> list[str]:
-    """The electronic quantities that `ensemble` can give. Forces from files have none."""
-    held = require(ensemble, ["position"], _EXPECTED).data_vars
-    return [name for name in ELECTRONIC if name in held or f"sampled_{name}" in held]
-
-
-def _needs(ensemble: xr.Dataset, quantity: str) -> list[str]:
-    """The variables from which `quantity` follows."""
-    if quantity == "stochastic_force" and quantity not in ensemble:
-        raise InputError("The stochastic force was not recorded. Propagate with record_force=True.")
-    if quantity in ELECTRONIC:
-        if quantity not in available(ensemble):
-            raise InputError(f"The ensemble has no {quantity}, because its forces had none.")
-        if quantity not in ensemble:
-            return [f"sampled_{quantity}"]
-        response = [name for name in [f"{quantity}_response"] if name in ensemble]
-        return ["position", "momentum", "mode_mass", quantity, *response]
-    if quantity in ENERGIES:
-        potential = "sampled_potential" if "sampled_potential" in ensemble else "potential"
-        scales = ["mode_mass", "mode_frequency", "equilibrium_position"]
-        return ["position", "momentum", *scales, potential]
-    return [quantity]
-
-
 def first_sample(ensemble: object, start: object) -> int:
     """The index of the first sample from the time `start` on, or else of the run's second half."""
-    t = require(ensemble, ["position", "t"], _EXPECTED)["t"].values
+    if is_summed(ensemble):
+        raise only_sums()
+    t = tidied(require(ensemble, ["position", "t"], EXPECTED))["t"].values
     if start is None:
         return len(t) // 2
     time = to_internal(start, "time", name="start")
@@ -123,17 +138,18 @@ class Stream:
     def __init__(
         self, ensemble: xr.Dataset, quantities: Sequence[str], *, first: int = 0, least: int = 1
     ) -> None:
-        require(ensemble, ["position", "status", "final_time", "t"], _EXPECTED)
-        needs = list(dict.fromkeys(n for each in quantities for n in _needs(ensemble, each)))
-        self.ensemble, self.layout = require(ensemble, needs, _EXPECTED), Layout.of(ensemble)
-        self.t = np.asarray(ensemble["t"].values, dtype=float)[first:]
-        self._first = first
-        if extra := [dim for dim in self.layout.sweep if dim not in ensemble["position"].dims]:
+        main = "sums" if is_summed(ensemble) else "position"
+        ensemble = tidied(require(ensemble, [main, "status", "final_time", "t"], EXPECTED))
+        inputs = list(dict.fromkeys(n for each in quantities for n in needs(ensemble, each)))
+        self.ensemble, self.layout = require(ensemble, inputs, EXPECTED), Layout.of(ensemble)
+        self.t = np.asarray(ensemble.variables["t"].values, dtype=float)[first:]
+        self._first, self._quantities = first, tuple(quantities)
+        if extra := [dim for dim in self.layout.sweep if dim not in ensemble.variables[main].dims]:
             raise InputError(
-                f"position does not vary along {extra[0]!r}. Select modes from the result, and "
+                f"{main} does not vary along {extra[0]!r}. Select modes from the result, and "
                 "not from the ensemble."
             )
-        if 0 in ensemble["status"].shape:
+        if 0 in ensemble.variables["status"].shape:
             raise InputError("The ensemble holds no trajectory.")
         if len(self.t) < least:
             raise InputError(
@@ -142,8 +158,9 @@ class Stream:
             )
         if np.any(np.diff(self.t) <= 0):
             raise InputError("The ensemble's times t must increase.")
-        self._sampled = [name for name in needs if "trajectory" in ensemble[name].dims]
-        fixed = [name for name in needs if name not in self._sampled]
+        self._sampled = [name for name in inputs if "trajectory" in ensemble.variables[name].dims]
+        fixed = [name for name in inputs if name not in self._sampled]
+        self._spans = span_edges(self.t, ensemble["time_span"].values) if main == "sums" else None
         gridded = all(mode in ensemble.dims for mode in self.layout.modes)
         observer = partial(Observer, boundaries=self.layout.boundaries(ensemble) if gridded else ())
         self.observers = self.points(observer, ensemble, fixed)
@@ -157,44 +174,60 @@ class Stream:
         axes = [order.index(dim) for dim in self.layout.sweep]
         return objects if axes == sorted(axes) else objects.transpose(axes)
 
-    def _chunked(self, name: str) -> tuple[da.Array, tuple[Hashable, ...]]:
-        sweep = self.layout.sweep
-        variable = self.ensemble[name].variable
-        own = VARIABLES[name].dimensions(self.layout.modes)
-        variable = variable.transpose(*sweep, *own)
-        sizes = {dim: 1 if dim in sweep else _CHUNKS.get(str(dim), -1) for dim in variable.dims}
+    def _chunked(self, variable: xr.Variable, name: str, sizes: Mapping[str, int]) -> da.Array:
+        """One sweep point a block, and whole along the dimensions that `sizes` leaves out."""
+        dims = (*self.layout.sweep, *VARIABLES[name].dimensions(self.layout.modes))
+        if variable.dims != dims:
+            variable = variable.set_dims(
+                {dim: self.ensemble.sizes[dim] for dim in dims} | dict(variable.sizes)
+            )
+        wanted = tuple(1 if dim in self.layout.sweep else sizes.get(dim, -1) for dim in dims)
         if variable.chunks is None:
-            return variable.chunk(sizes).data, variable.dims
-        return variable.data.rechunk(tuple(sizes.values()), method="tasks"), variable.dims
+            return variable.chunk(dict(zip(dims, wanted, strict=True))).data
+        chunks = da.core.normalize_chunks(wanted, variable.shape)
+        same = chunks == variable.chunks
+        return variable.data if same else variable.data.rechunk(chunks, method="tasks")
 
-    def blocks(self, kernel: Callable[[Block], Any]) -> da.Array:
+    def blocks(
+        self, kernel: Callable[[Block], Any], sizes: Mapping[str, int] = _CHUNKS
+    ) -> da.Array:
         """The kernel's summaries, over the sweep and the blocks of trajectories and of time."""
-        axes = (*self.layout.sweep, *_CHUNKS)
-        spans = ArraySliceDep(da.core.normalize_chunks(_CHUNKS["t"], (self.ensemble.sizes["t"],)))
-        return da.blockwise(
-            partial(_summarise, kernel, tuple(self._sampled), self._first),
-            axes,
-            *(self.observers, axes[:-2], spans, ("t",)),
-            *(item for name in self._sampled for item in self._chunked(name)),
-            adjust_chunks=dict.fromkeys(_CHUNKS, 1),
-            concatenate=any(self.ensemble[name].ndim > len(axes) for name in self._sampled) or None,
-            align_arrays=False,
-            token="summarise",
-            meta=no_objects(len(axes)),
+        if self._spans is not None:
+            raise only_sums()
+        return self._blocks(kernel, self.ensemble, sizes, sizes["t"])
+
+    def _blocks(
+        self, kernel: Callable[[Block], Any], data: xr.Dataset, sizes: Mapping[str, int], step: int
+    ) -> da.Array:
+        arrays = [self._chunked(data.variables[name], name, sizes) for name in self._sampled]
+        named, blocks = [(a.name, a.ndim) for a in arrays], arrays[0].numblocks
+        blocks = blocks[: len(self.layout.sweep) + 2]
+        offsets = range(-self._first, step * blocks[-1] - self._first, step)
+        summarise = partial(_summarise, kernel, tuple(self._sampled))
+        return block_array(
+            f"summarise-{tokenize(summarise, offsets, self.observers.name, named)}",
+            partial(_summary, summarise, offsets, self.observers.name, named),
+            [(1,) * count for count in blocks],
+            object,
+            [self.observers, *arrays],
         )
+
+    def _marks(self) -> dict[str, xr.Variable]:
+        """What two trajectories have in common only if they share their noise."""
+        held, modes = self.ensemble.variables, len(self.layout.modes)
+        if modes and "checkpoint" in held and {"segment", "word"} <= set(held["checkpoint"].dims):
+            last = {"segment": slice(-1, None), "word": generator_words(modes)}
+            return {"checkpoint": held["checkpoint"].isel(last)}
+        return {name: held[name] for name in {"final_momentum"} & held.keys()}
 
     def census(self) -> da.Array:
         """Each sweep point's `Census`."""
-        sweep = tuple(self.layout.sweep)
-        return da.blockwise(
-            partial(_count, float(self.t[-1])),
-            sweep,
-            *(self.observers, sweep, *self._chunked("status"), *self._chunked("final_time")),
-            concatenate=True,
-            align_arrays=False,
-            token="census",
-            meta=no_objects(len(sweep)),
-        )
+        variables = {name: self.ensemble.variables[name] for name in ("status", "final_time")}
+        arrays = [self._chunked(v, name, {}) for name, v in (variables | self._marks()).items()]
+        sweep = list(range(len(self.layout.sweep)))
+        sources = [(a, sweep + [None] * (a.ndim - len(sweep))) for a in (self.observers, *arrays)]
+        count = partial(_count, float(self.t[-1]))
+        return each_block(count, sources, self.observers.chunks, object, "census")
 
     def averages(
         self,
@@ -212,9 +245,45 @@ class Stream:
         sweep point's `context`, which by default is its `Observer`.
         """
         rows = add_up(self.blocks(kernel), -1, fan_in, skip=self._first // _CHUNKS["t"])
-        total = add_up(apply(moments, rows), -1)
+        return self._concluded(apply(moments, rows), finish, context)
+
+    def _concluded(self, rows: da.Array, finish: Any, context: da.Array | None) -> da.Array:
         context = self.observers if context is None else context
-        return apply(partial(_conclude, finish, self.t[-1]), total, context, self.census())
+        conclude = partial(_conclude, finish, self.t[-1])
+        return apply(conclude, add_up(rows, -1), context, self.census())
+
+    @cached_property
+    def edges(self) -> Array:
+        """The index of the first sample in each bin of time, and then the number of samples."""
+        return bin_edges(len(self.t), 1 if self._spans is None else int(self._spans[1]))
+
+    def binned(
+        self,
+        moments: Callable[[FloatArray], Any],
+        finish: Callable[[Any, Any], dict[str, Any]],
+        context: da.Array | None = None,
+    ) -> da.Array:
+        """As `averages`, from the samples or from their stored sums.
+
+        `moments` is given the sums (column, trajectory, bin) over the bins of `edges`. The columns
+        are the components of the stream's quantities, in their order.
+        """
+        if self._spans is None:
+            return self.averages(
+                partial(_bin_sums, self._quantities, self.edges),
+                partial(_of_bins, moments),
+                finish,
+                context=context,
+            )
+        labels = self.ensemble["summand"].values
+        columns = np.concatenate([np.flatnonzero(labels == name) for name in self._quantities])
+        whole = np.array_equal(columns, np.arange(len(labels)))
+        data = self.ensemble if whole else self.ensemble[["sums"]].isel(summand=columns)
+        kernel = partial(_bin_sums, self._quantities, np.searchsorted(self._spans, self.edges))
+        step = data.variables["sums"].chunksizes.get("time_span", (len(self._spans),))[0]
+        blocks = self._blocks(kernel, data, _CHUNKS | {"time_span": step}, step)
+        rows = apply(partial(_of_bins, moments), add_up(blocks, -1))
+        return self._concluded(rows, finish, context)
 
     def interval(self) -> float:
         """The time between samples, which must be even."""
@@ -238,7 +307,7 @@ class Stream:
 
     def components(self, quantity: str) -> tuple[str, ...]:
         """The dimension over modes, leads or sites that `quantity` has, if it has one."""
-        own = VARIABLES[quantity].dimensions(self.layout.modes)
+        own = VARIABLES[declared_as(quantity)].dimensions(self.layout.modes)
         return tuple(dim for dim in own if dim in (*MODE_DIMS, "lead", "site"))
 
     def width(self, quantity: str) -> int:
@@ -261,30 +330,32 @@ class Stream:
         sizes = dict(self.ensemble.sizes) | dict.fromkeys(MODE_DIMS, len(layout.modes))
         sizes |= {dim: len(values) for dim, values in new.items()}
         leading, variables = len(layout.sweep), {}
+        outputs = {name: outputs[name] for name in layout.available(outputs)}
         for name, dims in outputs.items():
             streamed = dims[: results.ndim - leading]
             shape = tuple(sizes[dim] for dim in dims[len(streamed) :])
             chunks = [da.core.normalize_chunks(_CHUNKS[d], (sizes[d],))[0] for d in streamed]
             dtype = VARIABLES[name].dtype
-            data = results.map_blocks(
+            data = each_block(
                 partial(_pick, name, dtype, leading, shape),
-                new_axis=list(range(results.ndim, leading + len(dims))),
-                chunks=(*results.chunks[:leading], *chunks, *((size,) for size in shape)),
-                token=name,
-                meta=np.empty((0,) * (leading + len(dims)), dtype=dtype),
+                [(results, range(results.ndim))],
+                (*results.chunks[:leading], *chunks, *((size,) for size in shape)),
+                dtype,
+                name,
             )
             attrs = VARIABLES[name].attrs(layout.length_unit)
             variables[name] = xr.Variable((*layout.sweep, *dims), data, attrs)
         used = {*layout.sweep, *(dim for dims in outputs.values() for dim in dims)}
         kept = {
-            name: coordinate.variable
-            for name, coordinate in self.ensemble.coords.items()
+            name: self.ensemble.variables[name]
+            for name in self.ensemble.coords
             if name in (*layout.parameters, "mode") or (name in used and name not in new)
         }
         if "mode_other" in used:
             new["mode_other"] = np.array(layout.modes)
         kept |= {dim: layout.coordinate(dim, values) for dim, values in new.items()}
-        return xr.Dataset(variables, kept, self.ensemble.attrs | {"stage": stage})
+        attrs = {key: value for key, value in self.ensemble.attrs.items() if key != "ensemble_span"}
+        return xr.Dataset(variables, kept, attrs | {"stage": stage})
 
 
 def _conclude(
@@ -298,7 +369,7 @@ def _conclude(
     census.check(running, end)
     biased = f"The averages are over the {running} that lasted, and may be biased."
     census.report(biased if running else "None lasted, so the averages are NaN.")
-    results = finish(total, context) | census.counts | {"n_running": running}
+    results: dict[str, Any] = finish(total, context) | census.counts | {"n_running": running}
     if "stationary" in results:
         results["stationary"] &= census.lost == 0
     return results

@@ -29,7 +29,7 @@ def potential_shares(point: Point, boundaries: Sequence[str]) -> FloatArray:
     uncoupled mode keeps its own potential, and ½ x·Kx splits into ½ x_i (Kx)_i.
     """
     potential, grid, minimum = point["potential"], point.grid, _minimum(point, boundaries)
-    modes, spline = len(grid), Spline(potential, grid, boundaries)
+    modes, spline = len(grid), Spline(potential, grid, boundaries, calm=True)
     shares = np.zeros((*potential.shape, modes))
     for moved in itertools.product((False, True), repeat=modes):
         energy = spline.on([grid[m] if moved[m] else minimum[m : m + 1] for m in range(modes)])
