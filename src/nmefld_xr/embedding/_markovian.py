@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from nmefld_xr.core import Point, map_points, semidefinite
-from nmefld_xr.embedding.common import checked_noise, spectral_inputs, spectrum
+from nmefld_xr.embedding.common import checked_noise, dropped_memory, spectral_inputs, spectrum
 from nmefld_xr.errors import InputError
-from nmefld_xr.schema import Array, FloatArray, carried
+from nmefld_xr.schema import GAUGES, Array, FloatArray, carried
 from nmefld_xr.units import to_internal
 
 
@@ -24,10 +24,11 @@ def _at(frequency: float, omega: FloatArray, values: Array) -> Array:
 
 def _limit(frequency: float, point: Point) -> dict[str, Array]:
     omega = point["omega"]
-    return {
+    limit = {
         "markovian_friction": _at(frequency, omega, spectrum(point, "friction_spectrum")),
         "markovian_noise": semidefinite(_at(frequency, omega, checked_noise(point))),
     }
+    return limit | (dropped_memory(point, limit) if "mode_frequency" in point else {})
 
 
 def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
@@ -68,6 +69,8 @@ def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
             f"not {omega!r}."
         )
     outputs = ["markovian_friction", "markovian_noise"]
+    if "mode_frequency" in forces:
+        inputs, outputs = [*inputs, "mode_frequency"], [*outputs, *GAUGES]
     kernel = partial(_limit, float(frequency))
     return (
         carried(forces)
