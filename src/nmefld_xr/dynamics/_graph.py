@@ -101,6 +101,7 @@ class _Links:
     tables: tuple[str, tuple[int, ...]]
     launches: str
     checkpoints: str
+    indices: str
     trajectories: range
     samples: range
 
@@ -115,8 +116,17 @@ class _Links:
         if time:
             before = TaskRef((self.checkpoints, *point, rows, time - 1, 0))
         table = TaskRef((self.tables[0], *(point[axis] for axis in self.tables[1])))
-        run = partial(_run, self.segment, self._chunk(self.samples, time))
-        return Task(key, run, table, TaskRef((self.launches, *point)), before)
+        indices, launch = TaskRef((self.indices, *key[1:])), TaskRef((self.launches, *point))
+        return Task(key, partial(_run, self.segment), indices, table, launch, before)
+
+    def sample_indices(self, key: Key) -> Task:
+        """A task of its own, since dask takes those without inputs last.
+
+        Were a checkpoint all that the next segment waits for, dask would run to the end of the
+        chain before it reduced any samples, and hold them all.
+        """
+        chunk = self._chunk(self.samples, key[-1])
+        return Task(key, range, chunk.start, chunk.stop)
 
     def ends(self, end: float, key: Key) -> Task:
         last = TaskRef((self.checkpoints, *key[1:], len(self.samples) - 1, 0))
@@ -159,10 +169,8 @@ class Chain:
         } | {"segment": (1,) * len(samples)}
         axes = tuple(list(layout.sweep).index(dim) for dim in table_dims)
         self._token = tokenize(segment, tables.name, launches.name, rows, samples, times[-1])
-        checkpoints = f"checkpoint-{self._token}"
-        self._links = _Links(
-            segment, (tables.name, axes), launches.name, checkpoints, rows, samples
-        )
+        names = launches.name, f"checkpoint-{self._token}", f"indices-{self._token}"
+        self._links = _Links(segment, (tables.name, axes), *names, rows, samples)
 
     def coordinates(self) -> dict[str, xr.Variable]:
         """``trajectory``, ``t`` and ``segment``."""
@@ -198,6 +206,7 @@ class Chain:
 
         hidden = {
             runs: ((*series, len(links.samples)), links.run),
+            links.indices: ((*series, len(links.samples)), links.sample_indices),
             ends: (series, partial(links.ends, float(self._times[-1]))),
         }
         checkpoint = variable("checkpoint", None, runs, self._inputs, hidden)

@@ -66,7 +66,6 @@ class Correlator:
             partial(_sums, self.quantity, len(self.lags)),
             partial(_lagged.lagged_moments, transform),
             partial(_finish, transform, len(self.lags), name),
-            fan_in=2,  # these summaries are as large as a block
         )
 
     def frequencies(self) -> FloatArray:

@@ -1,6 +1,6 @@
 """Lazy reductions of an ensemble, in memory that does not grow with the stored samples.
 
-Each block of samples becomes a small summary, and summaries are added up in a fixed tree. The
+Each block of samples becomes a small summary, and summaries are added up in a fixed order. The
 blocks have one size whatever the ensemble's chunks are, so the bits of a result depend neither on
 the chunks nor on the scheduler.
 """
@@ -235,7 +235,6 @@ class Stream:
         moments: Callable[[Any], Any],
         finish: Callable[[Any, Any], dict[str, Any]],
         *,
-        fan_in: int = 16,
         context: da.Array | None = None,
     ) -> da.Array:
         """Statistics over time of the trajectories that last to the end.
@@ -244,7 +243,7 @@ class Stream:
         trajectories, and `finish` turns the total of those into named arrays. It is also given the
         sweep point's `context`, which by default is its `Observer`.
         """
-        rows = add_up(self.blocks(kernel), -1, fan_in, skip=self._first // _CHUNKS["t"])
+        rows = add_up(self.blocks(kernel), -1, skip=self._first // _CHUNKS["t"])
         return self._concluded(apply(moments, rows), finish, context)
 
     def _concluded(self, rows: da.Array, finish: Any, context: da.Array | None) -> da.Array:

@@ -1,7 +1,7 @@
 """Operations on dask arrays whose every block is one Python object: a summary of some samples."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -33,19 +33,25 @@ def _total(ndim: int, *boxes: Array) -> Array:
     return box(reduce(operator.add, (each.flat[0] for each in boxes)), ndim)
 
 
-def _addition(source: str, axis: int, groups: Sequence[range], key: Key) -> Task:
-    index = key[1:] if len(groups) > 1 else (*key[1 : 1 + axis], 0, *key[1 + axis :])
-    terms = ((source, *index[:axis], each, *index[axis + 1 :]) for each in groups[index[axis]])
+def _addition(source: str, totals: str, axis: int, along: range, key: Key) -> Task:
+    """The total up to a place along the axis. The result's key has no place, and is the last."""
+    index = key[1:] if key[0] == totals else (*key[1 : 1 + axis], len(along) - 1, *key[1 + axis :])
+    before, place, after = index[:axis], index[axis], index[axis + 1 :]
+    terms = [(totals, *before, place - 1, *after)] if place else []
+    terms.append((source, *before, along[place], *after))
     return Task(key, partial(_total, len(key) - 1), *map(TaskRef, terms))
 
 
-def add_up(summaries: da.Array, axis: int, fan_in: int = 16, skip: int = 0) -> da.Array:
-    """Add the summaries along `axis` in a fixed tree, without the first `skip`. The axis goes."""
+def add_up(summaries: da.Array, axis: int, skip: int = 0) -> da.Array:
+    """Add the summaries along `axis`, without the first `skip`. The axis goes.
+
+    They are added one after another. Given a tree, dask would propagate a whole run before it
+    reduces the first block, and hold all the samples meanwhile.
+    """
     axis %= summaries.ndim
-    along, chunks = range(skip, summaries.numblocks[axis]), list(summaries.chunks)
-    groups = [along[i : i + fan_in] for i in range(0, len(along), fan_in)]
-    chunks[axis : axis + 1] = [(1,) * len(groups)] if len(groups) > 1 else []
-    name = f"add-{tokenize(summaries.name, axis, fan_in, skip)}"
-    task = partial(_addition, summaries.name, axis, groups)
-    level = block_array(name, task, chunks, object, [summaries])
-    return add_up(level, axis, fan_in) if len(groups) > 1 else level
+    blocks, along = summaries.numblocks, range(skip, summaries.numblocks[axis])
+    token = tokenize(summaries.name, axis, skip)
+    task = partial(_addition, summaries.name, f"total-{token}", axis, along)
+    totals = {f"total-{token}": ((*blocks[:axis], len(along) - 1, *blocks[axis + 1 :]), task)}
+    chunks = (*summaries.chunks[:axis], *summaries.chunks[axis + 1 :])
+    return block_array(f"add-{token}", task, chunks, object, [summaries], totals)
