@@ -1,0 +1,62 @@
+"""How the molecules in an ensemble of whole atoms ended. Such an ensemble has no modes."""
+
+import numpy as np
+import xarray as xr
+
+from nmefld_xr.analysis.surface._endings import EXPECTED, Endings
+from nmefld_xr.core import Point
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import Array, FloatArray, Status, require
+
+#: What the functions here read, besides ``status``.
+MOLECULES = (
+    *("stop_mode", "final_momentum", "atom_mass", "molecule_index"),
+    *("conservation_error", "able_to_leave"),
+)
+#: The time step may change the energy by this much in eV, and by this share of the molecules' own.
+_SLACK = 0.01
+
+
+def without_slab(ensemble: xr.Dataset) -> xr.Dataset:
+    """The ensemble with only the atoms of its molecules, which is all that a task then loads."""
+    index = require(ensemble, MOLECULES, EXPECTED)["molecule_index"]
+    index = index.isel(dict.fromkeys(set(index.dims) - {"atom"}, 0)).values  # a join adds others
+    if not np.any(index >= 0):
+        raise InputError("The ensemble has lost the atoms of its molecules. Keep them in a cut.")
+    return ensemble.isel(atom=np.flatnonzero(index >= 0))
+
+
+def translation(point: Point, left: Array, momenta: Array) -> tuple[FloatArray, FloatArray]:
+    """The momentum and the kinetic energy of the centre of mass of each molecule that `left`.
+
+    `momenta` is (trajectory, atom, axis), for all trajectories.
+    """
+    members = point["molecule_index"] == point["stop_mode"][left, None]
+    momentum = np.sum(momenta[left] * members[..., None], axis=1, dtype=float)
+    return momentum, np.sum(momentum**2, axis=1) / (2 * members @ point["atom_mass"])
+
+
+def translational_loss(point: Point, left: Array) -> FloatArray:
+    """What a time-of-flight measurement gives, for the trajectories that `left`."""
+    first, last = point["momentum"][:, 0], point["final_momentum"]
+    return translation(point, left, first)[1] - translation(point, left, last)[1]
+
+
+def molecule_doubts(point: Point, endings: Endings) -> list[str]:
+    """The doubts that every result from whole atoms shares."""
+    doubts, total = [], len(endings.status)
+    if failed := np.sum(endings.status == Status.FAILED):
+        doubts.append(
+            f"The calculator failed in {failed} of {total} trajectories, which are left out. "
+            "Look at their final_position."
+        )
+    errors = point["conservation_error"][~endings.failed]
+    if len(errors) and np.isfinite(errors).all():
+        squares = point["final_momentum"][~endings.failed] ** 2
+        kinetic = np.mean(squares.sum(axis=2) @ (0.5 / point["atom_mass"]))
+        if (error := np.sqrt(np.mean(errors**2))) > _SLACK * (1 + kinetic):
+            doubts.append(
+                f"The steps miss the conservation of energy by {error:.2g} eV. Use a smaller dt, "
+                "and check that the calculator's forces are smooth and belong to its energy."
+            )
+    return doubts
