@@ -12,7 +12,8 @@ from scipy import stats
 from synthetic import OMEGA, amplitudes, end, ensemble_of, oscillators
 
 import nmefld_xr as nx
-from nmefld_xr.analysis.stationary._settling import FALSE_ALARM, bin_edges, contrasts, judge
+from nmefld_xr.analysis.reduce._bins import bin_edges
+from nmefld_xr.analysis.stationary._settling import FALSE_ALARM, contrasts, judge
 from nmefld_xr.schema import Status
 
 pytestmark = pytest.mark.filterwarnings("error")

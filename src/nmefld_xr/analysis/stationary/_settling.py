@@ -12,19 +12,11 @@ from scipy.special import stdtrit
 
 from nmefld_xr.schema import Array, FloatArray
 
-BINS = 64
-
 #: How often a stationary ensemble is said to drift.
 FALSE_ALARM = 1e-3
 
 #: Relative changes this small may be the rounding of single-precision samples.
 _ROUNDING = 1e-6
-
-
-def bin_edges(samples: int) -> Array:
-    """The index of each bin's first sample, and then the number of samples."""
-    bins = min(BINS, samples // 2 * 2)
-    return np.arange(bins + 1) * samples // bins
 
 
 def contrasts(t: FloatArray, edges: Array) -> FloatArray:

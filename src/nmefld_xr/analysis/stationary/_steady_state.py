@@ -1,6 +1,5 @@
 """Averages over an ensemble's stationary state."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,33 +10,16 @@ import xarray as xr
 from nmefld_xr.analysis.reduce import (
     ENERGIES,
     TALLIES,
-    Block,
     Moments,
     Observer,
     Stream,
     available,
     per_quantum,
-    pieces,
     with_errors,
 )
-from nmefld_xr.analysis.stationary._settling import bin_edges, contrasts, judge, outliers
+from nmefld_xr.analysis.stationary._settling import contrasts, judge, outliers
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import Array, FloatArray
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """Sums (column, trajectory, bin) over consecutive bins of time, from the bin `first` on."""
-
-    first: int
-    values: FloatArray
-
-    def __add__(self, later: "_Sums") -> "_Sums":
-        offset = later.first - self.first
-        values = np.zeros((*self.values.shape[:2], offset + later.values.shape[2]))
-        values[..., : self.values.shape[2]] = self.values
-        values[..., offset:] += later.values
-        return _Sums(self.first, values)
+from nmefld_xr.schema import FloatArray
 
 
 @dataclass(frozen=True)
@@ -55,20 +37,10 @@ class _Spread:
         return _Spread(self.moments + other.moments, np.maximum(self.hottest, other.hottest))
 
 
-def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> _Sums:
-    inner = edges[(edges > block.first) & (edges < block.first + block.shape[1])]
-    cuts = np.append(0, inner - block.first)
-    slabs = [
-        np.concatenate([np.add.reduceat(v, cuts, axis=-1) for v in block.observe(names, rows)])
-        for rows in pieces(*block.shape)
-    ]
-    return _Sums(int(np.sum(edges <= block.first)) - 1, np.concatenate(slabs, axis=1))
-
-
-def _spread(modes: int, weights: FloatArray, sums: _Sums) -> _Spread:
+def _spread(modes: int, weights: FloatArray, sums: FloatArray) -> _Spread:
     """Reduce over the whole trajectories. The total energies become the first columns."""
-    whole: Any = np.isfinite(sums.values).all(axis=(0, 2))
-    values = np.where(whole[:, None], sums.values, 0.0)
+    whole: Any = np.isfinite(sums).all(axis=(0, 2))
+    values = np.where(whole[:, None], sums, 0.0)
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
     each = weights @ values.swapaxes(1, 2)[:, None]
     return _Spread(Moments.of(each, whole), each[:modes, 0].max(axis=-1))
@@ -154,11 +126,10 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     """
     electronic = available(ensemble)
     names = ("kinetic_energy", "potential_energy", *electronic)
-    stream = Stream(ensemble, names, least=8)
+    stream = Stream(ensemble, [f"full_{n}" if n in electronic else n for n in names], least=8)
     widths = {name: stream.width(name) for name in ("vibrational_energy", *names)}
-    edges = bin_edges(len(stream.t))
-    results = stream.averages(
-        partial(_bin_sums, names, edges),
+    edges = stream.edges
+    results = stream.binned(
         partial(_spread, len(stream.layout.modes), contrasts(stream.t, edges)),
         partial(_finish, widths, stream.t[edges[:-1]]),
     )
