@@ -15,7 +15,7 @@ from nmefld_xr.schema import FloatArray
 
 _POINTS = 4000
 #: A rise of φ that is never climbed, even in an experiment. What lies beyond it is ignored.
-_IMPASSABLE = 60.0
+IMPASSABLE = 60.0
 #: A rise of φ that holds a cold start back for many relaxation times.
 _TRAP = 3.0
 #: The probability beyond the largest amplitude, and beyond a range that counts as complete.
@@ -40,7 +40,7 @@ class Diffusion:
         for _ in range(2):
             fine = end * np.linspace(0, 1, _POINTS) ** 2
             exponent = spline.antiderivative()(fine)[:, 0]
-            beyond = np.flatnonzero(exponent - np.minimum.accumulate(exponent) > _IMPASSABLE)
+            beyond = np.flatnonzero(exponent - np.minimum.accumulate(exponent) > IMPASSABLE)
             end = fine[beyond[0]] if beyond.size else end
         return cls(fine, exponent, fine * np.exp(spline(fine)[:, 1]) / (2 * mass))
 

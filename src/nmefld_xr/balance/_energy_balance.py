@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
-from nmefld_xr.balance._cycle import cycle_friction, cycle_noise
+from nmefld_xr.balance._basins import Surface
+from nmefld_xr.balance._cycle import interpolant, rates_on
 from nmefld_xr.balance._diffusion import Diffusion
 from nmefld_xr.balance._floquet import floquet
-from nmefld_xr.core import Point, Spline, map_points, parity_of
+from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces
 from nmefld_xr.embedding.path import Cycle
 from nmefld_xr.errors import InputError, warn
@@ -21,8 +22,6 @@ from nmefld_xr.schema import (
     BALANCE,
     FRICTION,
     NOISE,
-    VARIABLES,
-    Array,
     FloatArray,
     Layout,
     require,
@@ -47,25 +46,17 @@ _OUTPUTS = (
 class _Well:
     """The harmonic well of one sweep point, moved to where the total force vanishes."""
 
-    point: Point
-    boundary: str
+    surface: Surface
+
+    @property
+    def point(self) -> Point:
+        return self.surface.point
 
     def __getitem__(self, name: str) -> float:
         return float(self.point[name][0])
 
-    def table(self, name: str, x: FloatArray) -> Array:
-        """A variable at the positions `x`, without its mode axes."""
-        values = self.point[name]
-        if name == "filter_rate":
-            return np.broadcast_to(values, x.shape + values.shape)
-        parity = parity_of(name, 1, self.point.arrays.get("memory_parity"))
-        spline = Spline(values, self.point.grid, [self.boundary], parity)
-        dims = VARIABLES[name].dims.split()
-        hidden = [axis - len(dims) for axis, dim in enumerate(dims) if dim.startswith("mode")]
-        return spline(x[..., None]).squeeze(tuple(hidden))
-
     def force(self, x: FloatArray) -> FloatArray:
-        return self.table("bare_force", x) + self.table("adiabatic_force", x)
+        return self.surface.force(x[..., None])[..., 0]
 
     def centre(self) -> float:
         """The first minimum of the adiabatic potential, downhill from the bare one."""
@@ -92,9 +83,11 @@ _Source = Callable[[_Well, float, FloatArray], FloatArray]
 
 
 def _from_embedding(well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:
-    cycle, names = Cycle(well["mode_frequency"], _STEPS), well.point.arrays
-    table = partial(well.table, x=centre + np.outer(cycle.displacement, amplitude))
-    return np.array([part(cycle, table, names) for part in (cycle_friction, cycle_noise)])
+    cycle, between = (
+        Cycle(well["mode_frequency"], _STEPS),
+        interpolant(well.point, well.surface.boundaries),
+    )
+    return rates_on(cycle, between, centre + np.outer(cycle.displacement, amplitude))
 
 
 def _from_model(model: Model, well: _Well, centre: float, amplitude: FloatArray) -> FloatArray:
@@ -179,7 +172,7 @@ def _balance(
     source: _Source, boundary: str, nodes: FloatArray, wanted: float, quiet: bool, point: Point
 ) -> dict[str, Any]:
     """Orbits are followed as far as the grid holds them, and in any case up to `wanted`."""
-    well = _Well(point, boundary)
+    well = _Well(Surface(point, (boundary,), 0.0))
     centre, tiny = well.centre(), nodes[1] / 100  # a tiny orbit stands for the limit A → 0
     known: dict[float, FloatArray] = {}
 

@@ -23,6 +23,7 @@ from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import VARIABLES, Array, FloatArray
 from nmefld_xr.units import to_internal
 
+_MOST_BINS = 100_000
 _KINDS = {"position": "length", "momentum": "momentum"} | dict.fromkeys(
     ("vibrational_energy", "kinetic_energy", "potential_energy"), "energy"
 )
@@ -31,7 +32,8 @@ _KINDS = {"position": "length", "momentum": "momentum"} | dict.fromkeys(
 def _edges(stream: Stream, quantity: str, bins: Any) -> FloatArray:
     ensemble, layout = stream.ensemble, stream.layout
     if np.ndim(bins) == 0:
-        count = check_count("bins", bins)
+        if (count := check_count("bins", bins)) > _MOST_BINS:
+            raise InputError(f"bins may be at most {_MOST_BINS:,}, not {count:,}.")
         if quantity != "position" or any(mode not in ensemble.dims for mode in layout.modes):
             raise InputError(
                 f"Give the edges of the bins for {quantity}, such as bins=np.linspace(0, 10, 51). "

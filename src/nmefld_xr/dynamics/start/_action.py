@@ -37,17 +37,17 @@ class Well:
         momentum = np.sqrt(2 * self.mass * np.maximum(energy - self.potential(x), 0))
         return x, momentum, (right - left) / 2 * np.sin(angles)
 
-    def _quanta(self, energy: float) -> float:
+    def quanta(self, energy: float) -> float:
         """∮ p dx / 2π."""
         _, momentum, slope = self._half_orbit(energy, _ANGLES)
         return float(np.mean(momentum * slope))
 
     def sample(self, level: int, phase: FloatArray) -> tuple[FloatArray, FloatArray]:
         """x and p on the orbit of action level + ½, after the share `phase` of its period."""
-        if self._quanta(self.rim) < level + 0.5:
+        if self.quanta(self.rim) < level + 0.5:
             raise InputError(f"The Beam's level {level} is not bound within the grid.")
         lowest = np.nextafter(self.values[self.bottom], np.inf)
-        energy = brentq(lambda e: self._quanta(e) - level - 0.5, lowest, self.rim)
+        energy = brentq(lambda e: self.quanta(e) - level - 0.5, lowest, self.rim)
         _, momentum, slope = self._half_orbit(energy, _ANGLES)
         time = np.r_[0, np.cumsum(slope / momentum)]
         share = 2 * np.minimum(phase, 1 - phase)

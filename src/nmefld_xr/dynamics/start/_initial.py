@@ -2,19 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from nmefld_xr.balance import quantum_energy
 from nmefld_xr.core import Point
 from nmefld_xr.dynamics.kernel import Streams, point_key
 from nmefld_xr.dynamics.start._action import Well
+from nmefld_xr.dynamics.start._thermal import BareWell
 from nmefld_xr.dynamics.tables import Table
 from nmefld_xr.models import along
 from nmefld_xr.schema import FloatArray
 
 Phase = tuple[FloatArray, FloatArray]
 Sampler = Callable[[Point, Table, Streams], Phase]
+
+DISTRIBUTIONS = ("wigner", "thermal", "thermal-wigner")
+#: The root mean square of the anharmonic potential, over k_BT, up to which a well is harmonic.
+_ANHARMONIC = 0.5
 
 
 @dataclass(frozen=True)
@@ -24,10 +32,13 @@ class Launch:
     sampler: Sampler
     seed: int
     point: Point
+    #: A parameter whose values all share their random numbers.
+    common: str | None = None
 
     @property
     def key(self) -> bytes:
-        return point_key(self.seed, self.point.parameters)
+        own = {name: each for name, each in self.point.parameters.items() if name != self.common}
+        return point_key(self.seed, own)
 
     @property
     def rest(self) -> FloatArray:
@@ -38,33 +49,37 @@ class Launch:
         return self.sampler(self.point, table, streams)
 
 
-def _gaussian(point: Point, streams: Streams, energy: FloatArray) -> Phase:
-    """Each mode as a harmonic oscillator of the given mean energy."""
-    mass, frequency = point["mode_mass"], point["mode_frequency"]
-    x, p = (streams.normal(name, len(mass)) for name in ("position", "momentum"))
-    position = point["equilibrium_position"] + x * np.sqrt(energy / mass) / frequency
-    return position, p * np.sqrt(energy * mass)
+@dataclass(frozen=True)
+class InTheWell:
+    """A Gaussian in the bare well, unless the well is so far from harmonic that it would be wrong.
 
+    The classical state is then Boltzmann's. A quantum one is the Gaussian of the frequency that
+    agrees with the mean curvature under it. `boundaries` is empty without a grid.
+    """
 
-def _ground_state(point: Point, _: Table, streams: Streams) -> Phase:
-    return _gaussian(point, streams, point["mode_frequency"] / 2)
+    name: str
+    boundaries: tuple[str, ...]
 
+    def _energy(self, kT: float, frequency: Any) -> Any:
+        if self.name == "thermal":
+            return np.full(np.shape(frequency), kT)
+        return frequency / 2 if self.name == "wigner" else quantum_energy(frequency, kT)
 
-def _classical(point: Point, _: Table, streams: Streams) -> Phase:
-    return _gaussian(point, streams, point["thermal_energy"])
-
-
-def _quantum(point: Point, _: Table, streams: Streams) -> Phase:
-    zero_point = point["mode_frequency"] / 2
-    with np.errstate(divide="ignore"):
-        return _gaussian(point, streams, zero_point / np.tanh(zero_point / point["thermal_energy"]))
-
-
-DISTRIBUTIONS: dict[str, Sampler] = {
-    "wigner": _ground_state,
-    "thermal": _classical,
-    "thermal-wigner": _quantum,
-}
+    def __call__(self, point: Point, _: Table, streams: Streams) -> Phase:
+        mass, frequency = point["mode_mass"], point["mode_frequency"].copy()
+        energy_at = partial(self._energy, float(point["thermal_energy"]))
+        x, p = (streams.normal(name, len(mass)) for name in ("position", "momentum"))
+        energy = energy_at(frequency)
+        if self.boundaries and np.all(energy > 0):
+            well = BareWell(point, self.boundaries)
+            misses = np.array([well.anharmonicity(*each) for each in enumerate(energy)])
+            if self.name == "thermal" and misses.max() > _ANHARMONIC:
+                return well.boltzmann(energy[0], streams), p * np.sqrt(energy * mass)
+            for mode in np.flatnonzero(misses > 2 * _ANHARMONIC):
+                frequency[mode] = well.stiffened(int(mode), energy_at)
+            energy = energy_at(frequency)
+        position = point["equilibrium_position"] + x * np.sqrt(energy / mass) / frequency
+        return position, p * np.sqrt(energy * mass)
 
 
 def given(point: Point, _: Table, streams: Streams) -> Phase:

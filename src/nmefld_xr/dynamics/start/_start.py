@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import xarray as xr
 
 from nmefld_xr.dynamics.start._beam import Beam
 from nmefld_xr.dynamics.start._bounds import Bounds
-from nmefld_xr.dynamics.start._initial import DISTRIBUTIONS, Incoming, Sampler, given
+from nmefld_xr.dynamics.start._initial import DISTRIBUTIONS, Incoming, InTheWell, Sampler, given
+from nmefld_xr.dynamics.start._preparation import STEADY, Preparation, settled
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import Layout
 from nmefld_xr.units import to_internal
@@ -28,16 +30,18 @@ class Start:
     description: str
     #: For a beam, the shortest time to cross one cell and the longest to cross the grid.
     flight: tuple[float, float] | None = None
+    #: The variables to integrate in place of the embedding's, and those that the ensemble gains.
+    changes: Mapping[str, xr.Variable] = field(default_factory=dict)
+    record: Mapping[str, xr.Variable] = field(default_factory=dict)
 
 
 def _distribution(name: str, dataset: xr.Dataset, bounds: Bounds) -> Start:
-    sampler = DISTRIBUTIONS[check_choice("initial", name, DISTRIBUTIONS)]
     advice = "Give a position and a momentum, or a Beam."
     if not (dataset["mode_frequency"] > 0).all():
         raise InputError(
             f"initial={name!r} needs a well, and a mode's potential has none. {advice}"
         )
-    if name != "wigner" and not (dataset["thermal_energy"] >= 0).all():
+    if name.startswith("thermal") and not (dataset["thermal_energy"] >= 0).all():
         raise InputError(
             f"initial={name!r} needs a temperature, and the forces have none. {advice}"
         )
@@ -52,7 +56,9 @@ def _distribution(name: str, dataset: xr.Dataset, bounds: Bounds) -> Start:
                 f"{low:g} to {high:g}. Widen the grid, or give the forces boundary='mirror' or "
                 "'periodic' if the path goes on beyond its ends."
             )
-    return Start(sampler, dataset, name)
+    gridded = "potential" in dataset.data_vars
+    sampler = InTheWell("wigner" if name in STEADY else name, bounds.boundaries if gridded else ())
+    return Start(sampler, dataset, "wigner" if name == "auto" else name)
 
 
 def _labelled(value: Any, name: str, kind: str, layout: Layout) -> xr.DataArray:
@@ -167,8 +173,25 @@ def plan_start(initial: Any, embedding: xr.Dataset, trajectories: int, bounds: B
     names = {*layout.parameters, *layout.modes, "mode"} & set(map(str, embedding.coords))
     coordinates = {name: embedding[name].variable for name in embedding.coords if name in names}
     dataset = embedding[list(_SCALES)].assign_coords(coordinates).compute()
+    gridded = "adiabatic_force" in embedding.data_vars
+    stopped = bool(np.isfinite(bounds.stops).any())
     if isinstance(initial, Beam):
-        return _beam(initial, dataset, bounds)
-    if isinstance(initial, Mapping):
-        return _given(initial, dataset, trajectories, bounds)
-    return _distribution(initial, dataset, bounds)
+        start, purpose = _beam(initial, dataset, bounds), "passage"
+    elif isinstance(initial, Mapping):
+        start, purpose = _given(initial, dataset, trajectories, bounds), "given"
+    else:
+        purpose = check_choice("initial", initial, (*DISTRIBUTIONS, *STEADY))
+        if initial == "stationary" and (stopped or not gridded):
+            raise InputError("initial='stationary' needs an embedding on a grid, and no stop.")
+        if gridded:
+            dataset = dataset.assign(potential=embedding["potential"].variable)
+        start = _distribution(initial, dataset, bounds)
+    if not gridded:
+        return start
+    purpose = "passage" if stopped else purpose
+    preparation = Preparation.of(embedding, purpose)
+    start = replace(start, changes=preparation.changes, record=preparation.record)
+    if purpose not in STEADY:
+        return start
+    planned = start.dataset.assign(plan=preparation.plan)
+    return replace(start, sampler=partial(settled, start.sampler), dataset=planned)
