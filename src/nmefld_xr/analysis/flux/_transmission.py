@@ -1,0 +1,201 @@
+"""The share of the flux through the dividing surface that goes on to the products. NumPy only.
+
+κ(t) is the slope of ⟨θ_A(0) θ_B(t)⟩ over its first value. Each path from A to B is counted at its
+first crossing. A trajectory from the flux through the surface is therefore also followed backwards,
+to the time −τ of the crossing before, and contributes θ_B(t) − θ_B(t − τ). The mean is the usual
+flux-side correlation. But a trajectory that swings to and fro cancels against itself, where the
+usual estimate sets it against another one, so the variance falls to κ(1 − κ).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmefld_xr.analysis.flux._free_energy import Side, Slices
+from nmefld_xr.dynamics import Polymer, State, Streams
+from nmefld_xr.dynamics.kernel import STATUS, STOP_MODE
+from nmefld_xr.dynamics.start import Bounds
+from nmefld_xr.schema import Array, FloatArray, Status
+
+_BATCH, _PILOTS = 512, 512
+#: The most samples of a trajectory, and the times at which κ is kept.
+_SAMPLES, _TIMES = 768, 128
+#: The run lasts this many times as long as the pilots took to settle.
+_OVERRUN = 1.6
+#: Pilots give up after so many steps, or after a twentieth of them if none has left the barrier.
+_MOST_STEPS = 400_000
+#: The share of the pilots that may still be able to cross, beyond what equilibrium holds.
+_UNSETTLED = 0.02
+_LONGEST_JUMP = 16
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over trajectories. All are multiples of ¼, and so the same in any order.
+
+    `jumps` counts the successful trajectories by the number of wells that they went on for.
+    """
+
+    count: int
+    sums: FloatArray
+    products: FloatArray
+    jumps: Array
+    left_grid: int
+    overflowed: int
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Trajectories from the flux through a plane. They take `samples` samples, `stride` apart."""
+
+    polymer: Polymer
+    sampler: Polymer
+    plane: Slices
+    sides: tuple[Side, Side]
+    bounds: Bounds
+    key: bytes
+    stride: int = 1
+    samples: int = 1
+
+    @property
+    def mode(self) -> int:
+        return self.plane.mode
+
+    @property
+    def surface(self) -> float:
+        return float(self.plane.axes[self.mode][0])
+
+    @property
+    def kept(self) -> Array:
+        """The samples at which κ is kept. It changes fastest at first."""
+        return np.unique(np.ceil(self.samples * np.linspace(0, 1, _TIMES) ** 2).astype(int))
+
+    @property
+    def times(self) -> FloatArray:
+        return self.kept * self.stride * self.polymer.dt
+
+    def _start(self, streams: Streams, direction: Array | int = 1) -> State:
+        table, size = self.polymer.table, len(streams.trajectories)
+        rings = self.sampler.sampled(self.plane.draw(np.full(size, self.surface), streams), streams)
+        x = rings.phase[:, : len(table.mass)].copy()
+        p = streams.normal("momentum", len(table.mass)) * np.sqrt(table.mass * table.kT)
+        chance, phase = streams.uniform("flux", 2).T
+        speed = direction * np.sqrt(-2 * np.log(chance) * table.kT / table.mass[self.mode])
+        p[:, self.mode] = speed * table.mass[self.mode]
+        # The integrator's paths cross at any time within a step.
+        x[:, self.mode] += speed * self.polymer.dt * (phase - 0.5)
+        return self.polymer.with_bath(rings, x, p, streams)
+
+    def settling_steps(self, crossing_rate: float, most: int | None) -> int | None:
+        """The steps after which trajectories have fallen into the wells, or None if they do not.
+
+        They must have lost their energy, and cross no more often than equilibrium's
+        `crossing_rate` allows.
+        """
+        polymer, table, mode = self.polymer, self.polymer.table, self.mode
+        streams = Streams(self.key + b"pilot", np.arange(_PILOTS))
+        state = self._start(streams, np.resize([1, -1], _PILOTS))
+        reactant, product = self.sides
+        top = max(reactant.top, product.top)
+        resting = max((side.exposure(top) for side in self.sides if side.has_well), default=0)
+        x = np.r_[reactant.x[:0:-1], product.x]
+        profile = np.r_[reactant.profile[:0:-1], product.profile]
+        period = np.ptp(table.nodes[mode]) if table.lattice.periodic[mode] else None
+        if period:  # the two sides may overlap, or leave out other wells
+            x = self.surface + period * np.linspace(0, 1, 257)
+            whole = Slices.of(table, mode, x).free_energy
+            profile, top = whole - whole[0], float(whole.max() - whole[0])
+            depths = [(side.top - side.profile.min()) for side in self.sides]
+            profile = top + (profile - top) * min(1, min(depths) / max(np.ptp(profile), 1e-9))
+        steps, exposed = 0, 1.0
+        while steps < (most or _MOST_STEPS):
+            stride = 2 * math.ceil(max(steps, 16) / 128)
+            state, samples = polymer.run(state, range(1, 21), stride, self.bounds)
+            above = samples[..., mode] > self.surface
+            crossing = np.mean(above.any(axis=1) & ~above.all(axis=1))
+            expected = 20 * stride * polymer.dt * crossing_rate
+            if exposed < 1.15 * resting + _UNSETTLED and crossing < expected + _UNSETTLED:
+                return max(steps, 16)
+            steps += 20 * stride
+            late = samples[:, -4:].astype(float)
+            energy = late[..., len(table.mass) + mode] ** 2 / (2 * table.mass[mode] * table.kT)
+            energy += np.interp(late[..., mode], x, profile, period=period)
+            running = state.words[:, [STATUS]] == Status.COMPLETED
+            exposed = float(np.mean(running * np.exp(np.minimum(energy - top, 0))))
+            if most is None and steps > _MOST_STEPS / 20 and exposed > 0.97:
+                break
+        return None
+
+    def lasting(self, steps: float, *, settled: bool = False) -> "Crossing":
+        """The run of so many steps, or that for trajectories which have `settled` by then."""
+        steps = steps * _OVERRUN if settled else steps
+        stride = 2 * math.ceil(steps / (2 * _SAMPLES))
+        return replace(self, stride=stride, samples=max(math.ceil(steps / stride - 1e-9), 8))
+
+    @property
+    def plateau(self) -> Array:
+        """Which of the `times` come after the trajectories should have settled."""
+        return self.kept >= self.samples / _OVERRUN
+
+    def _history(self, start: State, streams: Streams) -> tuple[Array, Array]:
+        """Whether each trajectory was a reactant that had not crossed since, at each sample before
+        the start. Also how it ended."""
+        size, mode, backwards = len(start.phase), self.mode, self.polymer.backwards
+        stops = list(self.bounds.stops)
+        stops[mode] = -np.inf, self.surface
+        bounds = replace(self.bounds, stops=tuple(stops))
+        lowest = self.sides[0].x[-1] if self.polymer.table.lattice.periodic[mode] else -np.inf
+        state, alive = self.polymer.reversed(start, streams), np.arange(size)
+        inside, status = np.ones((size, self.samples + 1), bool), np.zeros(size, int)
+        crossed, first = np.full(size, np.inf), 1
+        # Most trajectories soon cross, and must not keep the lanes of a block idle.
+        while first <= self.samples and len(alive):
+            piece = range(first, min(3 * first + 4, self.samples + 1))
+            state, samples = backwards.run(state, piece, self.stride, bounds)
+            inside[alive, piece.start : piece.stop] = samples[..., mode] > lowest
+            status[alive] = ended = state.words[:, STATUS]
+            back = (ended == Status.STOPPED_ABOVE) & (state.words[:, STOP_MODE] == mode)
+            crossed[alive[back]] = state.phase[back, -1] / (self.stride * self.polymer.dt)
+            running, first = ended == Status.COMPLETED, piece.stop
+            state, alive = State(*(part[running] for part in vars(state).values())), alive[running]
+        # Rounding at random keeps the mean time, which is what slow changes of θ_B depend on.
+        crossed = np.floor(crossed + streams.uniform("rounding", 1)[:, 0])
+        return inside & (np.arange(self.samples + 1) < crossed[:, None]), status
+
+    def _batch(self, trajectories: Array) -> Tally:
+        start = self._start(Streams(self.key, trajectories))
+        history, before = self._history(start, Streams(self.key + b"backwards", trajectories))
+        end, samples = self.polymer.run(start, range(self.samples + 1), self.stride, self.bounds)
+        x, kept = samples[..., self.mode], self.kept
+        product = np.hstack([np.tile([0.0, 0.5], (len(x), 1)), x[:, 1:] > self.surface])
+        changes = np.diff(history.view(np.int8), axis=1, prepend=0)
+        rows, delays = np.nonzero(changes)
+        terms = product[rows[:, None], (kept - delays[:, None] + 1).clip(0)]
+        values = np.zeros((len(x), len(kept)))
+        np.add.at(values, rows, terms * changes[rows, delays][:, None])
+        values[:, 0] = 1
+        distance = (x[values[:, -1] > 0, -1] - self.surface) / np.ptp(self.sides[1].x)
+        wells = np.nan_to_num(distance).clip(0, _LONGEST_JUMP - 1).astype(int)
+        status = np.stack([before, end.words[:, STATUS]])
+        return Tally(
+            len(x),
+            values.sum(axis=0),
+            values.T @ values,
+            np.bincount(wells, minlength=_LONGEST_JUMP),
+            *(
+                int(np.any(status == s, axis=0).sum())
+                for s in (Status.LEFT_GRID, Status.OVERFLOWED)
+            ),
+        )
+
+    def tally(self, trajectories: range) -> Tally:
+        """Run the trajectories with these indices."""
+        starts = range(0, len(trajectories), _BATCH)
+        first, *others = (self._batch(np.array(trajectories[i : i + _BATCH])) for i in starts)
+        return sum(others, first)
