@@ -2,6 +2,7 @@ from . import plot as plot
 from .analysis.correlation import autocorrelation as autocorrelation
 from .analysis.correlation import force_correlation as force_correlation
 from .analysis.correlation import power_spectrum as power_spectrum
+from .analysis.flux import reactive_flux as reactive_flux
 from .analysis.stationary import energies as energies
 from .analysis.stationary import histogram as histogram
 from .analysis.stationary import steady_state as steady_state

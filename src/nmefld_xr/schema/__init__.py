@@ -6,6 +6,7 @@ from nmefld_xr.schema._ensemble import Status
 from nmefld_xr.schema._forces import COUNTING, INELASTIC, SCALES, SURFACES
 from nmefld_xr.schema._layout import BOUNDARIES, Layout, carried, require
 from nmefld_xr.schema._quantum import VARIABLES as QUANTUM
+from nmefld_xr.schema._rates import VARIABLES as RATES
 from nmefld_xr.schema._registry import VARIABLES
 from nmefld_xr.schema._reserved import RESERVED
 from nmefld_xr.schema._variable import MODE_DIMS, Array, ComplexArray, FloatArray, Variable
@@ -22,6 +23,7 @@ __all__ = [
     "NOISE",
     "PREPARATION",
     "QUANTUM",
+    "RATES",
     "RESERVED",
     "SCALES",
     "SURFACES",

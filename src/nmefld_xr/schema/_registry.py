@@ -7,6 +7,7 @@ from nmefld_xr.schema import (
     _ensemble,
     _forces,
     _quantum,
+    _rates,
     _statistics,
     _surface,
     _transport,
@@ -22,6 +23,7 @@ _STAGES = (
     _surface,
     _quantum,
     _transport,
+    _rates,
     _atoms,
 )
 
