@@ -4,21 +4,30 @@
 """
 
 from nmefld_xr.core import slices
+from nmefld_xr.dynamics._beads import MOST_BEADS, check_beads, ring_inputs
 from nmefld_xr.dynamics._graph import Chain, Segments, check_size
-from nmefld_xr.dynamics._propagate import propagate
-from nmefld_xr.dynamics._state import generator_words
+from nmefld_xr.dynamics._polymer import Polymer, longest_step
+from nmefld_xr.dynamics._propagate import checked_embedding, propagate
+from nmefld_xr.dynamics._state import State, generator_words
 from nmefld_xr.dynamics._timing import Timing, plan_timing
 from nmefld_xr.dynamics.kernel import Streams, point_key
 
 __all__ = [
+    "MOST_BEADS",
     "Chain",
+    "Polymer",
     "Segments",
+    "State",
     "Streams",
     "Timing",
+    "check_beads",
     "check_size",
+    "checked_embedding",
     "generator_words",
+    "longest_step",
     "plan_timing",
     "point_key",
     "propagate",
+    "ring_inputs",
     "slices",
 ]

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Point, point_objects
+from nmefld_xr.dynamics._beads import Rings
 from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._segment import ENDS, SAMPLED, Segment
 from nmefld_xr.dynamics._state import checkpoint_words
 from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
 from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
-from nmefld_xr.dynamics.tables import Method, Table, grid_table, node_table, schemes_of
+from nmefld_xr.dynamics.tables import Method, grid_table, node_table, schemes_of
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
 
@@ -43,6 +44,15 @@ def _node_inputs(dataset: xr.Dataset) -> list[str]:
     return ["mode_mass", "equilibrium_position"]
 
 
+def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
+    """An embedding's dataset with its scales in memory, and the variables of its table."""
+    gridded = not hasattr(embedding, "at")
+    dataset = require(embedding if gridded else embedding.dataset, SCALES, _EXPECTED)
+    dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
+    schemes_of(embedding.variables)
+    return dataset, _grid_inputs(dataset) if gridded else _node_inputs(dataset)
+
+
 def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int) -> int:
     schemes = FRICTION_SCHEMES[method.friction](), NOISE_SCHEMES[method.noise]
     auxiliaries = sum(scheme.size(sizes.get(scheme.dimension, 0), modes) for scheme in schemes)
@@ -62,6 +72,7 @@ def propagate(
     record_force: bool = False,
     precision: str = "single",
     chunks: Mapping[str, int] | None = None,
+    beads: int | str = 1,
 ) -> xr.Dataset:
     """Propagate the generalized Langevin equation for an ensemble, lazily.
 
@@ -104,6 +115,11 @@ def propagate(
     chunks
         The sizes of a task, ``{"trajectory": 256, "t": 2048}`` by default. Multiples of 16
         trajectories are fastest.
+    beads
+        More than 1 makes the nuclei quantum, as ring polymers in equilibrium. ``"auto"`` takes
+        enough for the energy to 0.4%. The noise is then classical, whatever the embedding holds.
+        Positions and momenta are the centroid's, which starts ``"thermal"`` in place of a Wigner
+        function, and the energies come from estimators over the beads.
 
     Returns
     -------
@@ -124,13 +140,13 @@ def propagate(
     """
     gridded = not hasattr(embedding, "at")
     source: Any = embedding
-    dataset = require(source if gridded else source.dataset, SCALES, _EXPECTED)
-    dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
+    dataset, inputs = checked_embedding(embedding)
     trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
     double = check_choice("precision", precision, ("single", "double")) == "double"
     check_size(Layout.of(dataset), trajectories, chunks)
     schemes = schemes_of(source.variables)
-    inputs = _grid_inputs(dataset) if gridded else _node_inputs(dataset)
+    if rings := Rings.of(beads, dataset, bool(record_force)):
+        initial, inputs = rings.initial(initial), inputs + rings.inputs
     bounds = Bounds.of(dataset, stop)
     start = plan_start(initial, dataset, trajectories, bounds)
     timing = plan_timing(dataset, duration, dt, interval, start.flight)
@@ -139,16 +155,20 @@ def propagate(
     check_size(layout, trajectories, chunks, timing.samples, timing.stride)
 
     names = list(SAMPLED[: 2 + bool(record_force)])
-    build: Callable[[Point], Table]
+    build: Callable[[Point], object]
     if gridded:
         build = partial(grid_table, method, bounds.boundaries)
     else:
         build = partial(node_table, method, source)
         names += ["sampled_potential", "sampled_current", "sampled_population"]
     words = _checkpoint_words(method, source.sizes, len(layout.modes))
+    segment = Segment(timing.stride, bounds, bool(record_force), words)
+    if rings:
+        build = partial(rings.table, timing.dt, double, bounds.boundaries)
+        segment, names = rings.segment(timing.stride, bounds, double), rings.sampled
     launch = partial(Launch, start.sampler, seed)
     chain = Chain(
-        Segment(timing.stride, bounds, bool(record_force), words),
+        segment,
         point_objects(build, dataset, inputs, name="table"),
         tuple(Layout.of(dataset).sweep),
         point_objects(launch, start.dataset, map(str, start.dataset.data_vars), name="launch"),
@@ -160,7 +180,8 @@ def propagate(
     variables = chain.variables(
         sampled=dict.fromkeys(names, "float64" if double else "float32"),
         final=ENDS,
-        sizes={str(dim): size for dim, size in dataset.sizes.items()} | {"word": words},
+        sizes={str(dim): size for dim, size in dataset.sizes.items()}
+        | {"word": segment.checkpoint_words},
     )
     meanings = (f"{each.value} {each.name.lower()}" for each in Status if each != Status.FAILED)
     variables["status"].attrs["meanings"] = ", ".join(meanings)
@@ -170,6 +191,7 @@ def propagate(
         | {name: start.dataset[name].variable for name in start.dataset.coords}
         | {name: dataset[name].variable for name in ("lead", "site") if name in dataset.coords}
     )
+    ensemble = rings.finished(ensemble) if rings else ensemble
     return ensemble.assign(variables).assign_attrs(
         stage="ensemble",
         ensemble_seed=seed,

@@ -7,6 +7,8 @@ from nmefld_xr.dynamics.kernel._directory import EMPTY, MOST_MODES, key_bits, sl
 from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, StateSpace
 from nmefld_xr.dynamics.kernel._kernel import kernel
 from nmefld_xr.dynamics.kernel._noise import NOISE_SCHEMES
+from nmefld_xr.dynamics.kernel._ring_kernel import RingWork, ring_kernel
+from nmefld_xr.dynamics.kernel._ring_step import RING_SIZES, RingVariant, padded
 from nmefld_xr.dynamics.kernel._scheme import Arrays, as_reals, times
 from nmefld_xr.dynamics.kernel._simd import LANES
 from nmefld_xr.dynamics.kernel._streams import Streams, point_key
@@ -29,10 +31,13 @@ __all__ = [
     "LANES",
     "MOST_MODES",
     "NOISE_SCHEMES",
+    "RING_SIZES",
     "SIZES",
     "STATUS",
     "STOP_MODE",
     "Arrays",
+    "RingVariant",
+    "RingWork",
     "StateSpace",
     "Streams",
     "Variant",
@@ -41,7 +46,9 @@ __all__ = [
     "as_reals",
     "kernel",
     "key_bits",
+    "padded",
     "point_key",
+    "ring_kernel",
     "slot_of",
     "times",
 ]

@@ -3,6 +3,7 @@
 from nmefld_xr.dynamics.tables._grid_table import GridTable, grid_table
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
 from nmefld_xr.dynamics.tables._node_table import NodeTable, WorkingSet, node_table
+from nmefld_xr.dynamics.tables._ring_table import RingTable, ring_table
 from nmefld_xr.dynamics.tables._shares import potential_shares
 from nmefld_xr.dynamics.tables._table import Lattice, Method, Table, schemes_of
 
@@ -12,10 +13,12 @@ __all__ = [
     "MeanForce",
     "Method",
     "NodeTable",
+    "RingTable",
     "Table",
     "WorkingSet",
     "grid_table",
     "node_table",
     "potential_shares",
+    "ring_table",
     "schemes_of",
 ]
