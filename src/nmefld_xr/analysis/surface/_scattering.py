@@ -1,6 +1,6 @@
 """What scattering and desorption experiments measure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,9 +20,10 @@ from nmefld_xr.analysis.surface._endings import (
     summarise,
 )
 from nmefld_xr.analysis.surface._landscape import TABLES, Landscape
+from nmefld_xr.analysis.surface._molecules import MOLECULES, translational_loss, without_slab
 from nmefld_xr.core import Point
 from nmefld_xr.errors import InputError, StoreError, check_count, warn
-from nmefld_xr.schema import FloatArray, Layout, Status, require
+from nmefld_xr.schema import Array, FloatArray, Layout, Status, require
 from nmefld_xr.units import to_internal
 
 _FINAL = ("final_position", "final_momentum")
@@ -50,8 +51,10 @@ def _outcomes(ends: Sequence[Ends], boundaries: Sequence[str], point: Point) -> 
     endings = Endings(point, "They are left out, and their share is added to the errors.")
     failed = int(endings.failed.sum())
     total = len(endings.status) - failed
+    atoms = "able_to_leave" in point  # they have one way out on each side, whichever molecule goes
+    stop_mode = point["stop_mode"] * (not atoms)
     through = [
-        [np.sum((endings.status == side) & (point["stop_mode"] == m)) for side in _SIDES.values()]
+        [np.sum((endings.status == side) & (stop_mode == m)) for side in _SIDES.values()]
         for m in range(len(ends))
     ]
     results = _estimates(
@@ -65,6 +68,9 @@ def _outcomes(ends: Sequence[Ends], boundaries: Sequence[str], point: Point) -> 
         for mode, pair in enumerate(ends):
             if pair != (None, None):
                 free |= landscape.can_leave(mode, pair, x, p)
+    elif atoms:
+        free = point["able_to_leave"][endings.stayed]
+    if boundaries or atoms:
         results["n_undecided"] = free.sum()
         if free.sum() > total * results["sticking_error"]:
             warn(
@@ -108,22 +114,27 @@ def outcomes(ensemble: xr.Dataset) -> xr.Dataset:
     boundaries = layout.boundaries(ensemble) if gridded(ensemble) else ()
     inputs = ["stop_mode", *((*_FINAL, *TABLES) if boundaries else ())]
     outputs = _names("sticking", "desorption", "exit_probability")
-    outputs += ["n_counted", *(["n_undecided"] if boundaries else [])]
+    outputs += ["n_counted", *(["n_undecided"] if boundaries or not layout.modes else [])]
+    if not layout.modes:
+        ensemble, inputs = without_slab(ensemble), list(MOLECULES)
     kernel = partial(_outcomes, exits(ensemble, layout), boundaries)
     return summarise(kernel, ensemble, inputs, outputs, "outcomes", {"exit_side": list(_SIDES)})
 
 
-def _losses(
-    bins: int | FloatArray, mode: int | None, boundaries: Sequence[str], point: Point
-) -> dict[str, Any]:
-    endings = Endings(point, _LEFT_OUT)
-    x0, p0 = (point[name][endings.left, 0].astype(float) for name in ("position", "momentum"))
-    x1, p1 = (point[name][endings.left].astype(float) for name in _FINAL)
+def _lost(mode: int | None, boundaries: Sequence[str], point: Point, left: Array) -> FloatArray:
+    x0, p0 = (point[name][left, 0].astype(float) for name in ("position", "momentum"))
+    x1, p1 = (point[name][left].astype(float) for name in _FINAL)
     kinetic = (p0**2 - p1**2) / (2 * point["mode_mass"])
     if mode is None:
-        lost = kinetic.sum(axis=1) - Landscape(point, boundaries).rise(x0, x1)
-    else:
-        lost = kinetic[:, mode]
+        return kinetic.sum(axis=1) - Landscape(point, boundaries).rise(x0, x1)
+    return kinetic[:, mode]
+
+
+def _losses(
+    bins: int | FloatArray, loss: Callable[[Point, Array], FloatArray], point: Point
+) -> dict[str, Any]:
+    endings = Endings(point, _LEFT_OUT)
+    lost = loss(point, endings.left)
     if not np.isfinite(lost).all():
         raise StoreError(f"Some trajectories{point.where} start or end off the grid, or as NaN.")
     if not len(lost):
@@ -148,7 +159,8 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
 
     The loss is E(start) − E(exit), where E is the kinetic energy plus the potential of the bare and
     adiabatic forces. For several modes under bias, which have no such potential, the work is taken
-    along the straight line from start to exit.
+    along the straight line from start to exit. For whole atoms, E is the kinetic energy of the
+    centre of mass of the molecule that left.
 
     Parameters
     ----------
@@ -190,15 +202,22 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
             raise InputError("bins must be a count, or at least two increasing, finite edges.")
     else:
         bins = check_count("bins", bins)
-    if mode is None:
+    inputs = ["position", "momentum", *_FINAL]
+    loss: Callable[[Point, Array], FloatArray]
+    if not layout.modes:
+        if mode is not None:
+            raise InputError("An ensemble of atoms has no modes. Leave out mode=.")
+        ensemble, loss = without_slab(ensemble), translational_loss
+        inputs = ["momentum", *MOLECULES]
+    elif mode is None:
         boundaries = _boundaries(ensemble, layout, "Without mode=, the energy loss")
-        kernel, tables = partial(_losses, bins, None, boundaries), list(TABLES)
+        loss, inputs = partial(_lost, None, boundaries), [*inputs, *TABLES]
     else:
-        kernel, tables = partial(_losses, bins, mode_index(mode, layout), ()), ["mode_mass"]
+        loss, inputs = partial(_lost, mode_index(mode, layout), ()), [*inputs, "mode_mass"]
+    kernel = partial(_losses, bins, loss)
     outputs = _names("mean_energy_loss", "loss_density")
     outputs += ["energy_loss", "loss", "outside_bins", "n_counted"]
     count = bins if isinstance(bins, int) else len(bins) - 1
-    inputs = ["position", "momentum", *_FINAL, *tables]
     first = ensemble.isel(t=slice(1))
     result = summarise(kernel, first, inputs, outputs, "energy loss", {"bin": range(count)})
     result = result.drop_vars("bin").set_coords("loss")
