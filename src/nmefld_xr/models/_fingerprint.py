@@ -41,7 +41,8 @@ def names_in(code: types.CodeType) -> list[str]:
 @functools.lru_cache(maxsize=1024)
 def logs_of(code: types.CodeType) -> frozenset[str]:
     """The captured names that `code` only appends to. They cannot change its result."""
-    appended, read = set(), set()
+    appended: set[str] = set()
+    read: set[str] = set()
     for each in _codes(code):
         steps = list(dis.get_instructions(each))
         for step, following in zip(steps, steps[1:], strict=False):  # noqa: RUF007

@@ -105,11 +105,19 @@ def test_groups_are_added_and_replaced_only_when_asked(tmp_path, name):
     assert not (path / "two").exists()
 
 
-def test_a_dataset_does_not_destroy_its_own_source(tmp_path):
-    nx.save(walk(), tmp_path / "a.zarr")
-    with pytest.raises(nx.StoreError, match="reads from"):
-        nx.save(nx.load(tmp_path / "a.zarr").isel(phi=0), tmp_path / "a.zarr", overwrite=True)
-    xr.testing.assert_identical(nx.load(tmp_path / "a.zarr"), walk())
+@pytest.mark.parametrize("route", ["load", "link", "open_zarr"])
+@pytest.mark.parametrize("group", [None, "a/b"])
+def test_an_edit_replaces_the_store_that_it_reads(tmp_path, route, group):
+    nx.save(walk(), path := tmp_path / "a.zarr", group=group)
+    (tmp_path / "link").symlink_to(path)
+    opening = xr.open_zarr if route == "open_zarr" else nx.load
+    source = opening(tmp_path / "link" if route == "link" else path, group=group)
+
+    def edit(dataset):
+        return dataset.assign(position=2 * dataset.position).isel(phi=[1, 0], t=slice(1, None))
+
+    nx.save(edit(source), path, group=group, overwrite=True)
+    xr.testing.assert_equal(nx.load(path, group=group), edit(walk()))
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zip"])

@@ -11,8 +11,24 @@ from dask.base import tokenize
 
 from nmefld_xr.errors import StoreError
 from nmefld_xr.io.store.backend import Folder, Location
-from nmefld_xr.io.store.export import read_netcdf, remember
-from nmefld_xr.io.store.format import METADATA, Index, Store, StoredArray, group_path, no_such_group
+from nmefld_xr.io.store.export import (
+    adopted,
+    read_netcdf,
+    read_zarr,
+    read_zarr_group,
+    remember,
+    with_parameters,
+)
+from nmefld_xr.io.store.format import (
+    METADATA,
+    Index,
+    NotOurs,
+    Store,
+    StoredArray,
+    group_path,
+    no_such_group,
+)
+from nmefld_xr.io.store.resume import Edition
 from nmefld_xr.schema import SCALES, Array
 
 NETCDF = (".nc", ".nc4", ".netcdf")
@@ -22,6 +38,9 @@ def load(
     path: Location, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
     """Open what `save` or ``nmefld run`` has written, as a lazy dataset.
+
+    It also opens a stage's dataset that xarray's ``to_zarr`` or ``to_netcdf`` has written or added
+    to. The dataset keeps its own values when its store is extended later.
 
     Parameters
     ----------
@@ -37,7 +56,8 @@ def load(
     ------
     StoreError
         If the dataset is unfinished, of a newer format or not from this package. A chunk that is
-        missing, truncated or damaged raises it, with the chunk's name, when it is read.
+        missing, truncated or damaged raises it, with the chunk's name, when it is read. So does
+        one that has been overwritten since the dataset was opened.
 
     Examples
     --------
@@ -58,53 +78,49 @@ def load(
 def open_source(
     path: Location, options: Mapping[str, Any] | None = None
 ) -> Store | dict[str, xr.Dataset]:
-    """A zarr store, or the datasets of a netCDF file."""
+    """A zarr store, or the datasets of a netCDF file or of plain xarray's zarr."""
     folder = Folder.at(path, options)
     suffix = folder.root.lower()
-    if suffix.endswith((*NETCDF, ".zip")) and folder.fs.isfile(folder.root):
+    if suffix.endswith((*NETCDF, ".zip")) and folder.is_file():
         if suffix.endswith(NETCDF):
             return read_netcdf(folder)
         folder = folder.unzipped()
-    store = Store(folder)
+    try:
+        store = Store(folder)
+    except NotOurs:
+        return read_zarr(folder)
     if not store.exists:
         raise StoreError(f"There is no store at {folder.name}.")
     return store
 
 
-def reads_from(dataset: xr.Dataset, folder: Folder) -> bool:
-    """Whether computing `dataset` reads the group in `folder`."""
-    layers = getattr(dataset.__dask_graph__(), "layers", ())
-    return any(str(name).startswith(_prefix(folder)) for name in layers)
-
-
-def _prefix(folder: Folder) -> str:
-    return f"load-{tokenize(folder.fs.protocol, folder.root)}"
-
-
-def _read(array: StoredArray, folder: Folder, block_id: Index) -> Array:
-    return array.read(folder, block_id)
+def _read(edition: Edition, name: str, array: StoredArray, block_id: Index) -> Array:
+    return edition.read(name, array, block_id)
 
 
 def read_group(store: Store, path: str) -> xr.Dataset:
-    group, folder = store.group(path), store.folder / path
-    if not store.finished(path):
-        raise StoreError(
-            f"{folder.name} is unfinished. Repeat the run that began it, and it goes on from "
-            "where it stopped. `nmefld info` says how far it has come."
-        )
+    edition, group = Edition.open(store, path)
     # Results that replace these must not share their dask keys.
-    written = tokenize(store.folder.name, folder.fs.ukey(folder.path(METADATA)))
+    with edition.folder.attempting("read"):
+        written = edition.folder.fs.ukey(edition.folder.path(METADATA))
+    token = tokenize(edition.folder.fs.protocol, edition.folder.root, edition.name, written)
     data: dict[str, Any] = {}
     for name, array in group.bulk.items():
-        if name in SCALES or not array.dims or not array.count:
-            data[name] = array.read_all(folder / name)
+        if name in SCALES or array.dtype == "string" or not array.dims or not array.count:
+            data[name] = array.assemble(partial(edition.read, name, array))
         else:
             data[name] = da.map_blocks(
-                partial(_read, array, folder / name),
+                partial(_read, edition, name, array),
                 chunks=da.core.normalize_chunks(array.chunks, array.shape),
                 meta=np.empty((0,) * len(array.dims), array.numpy_dtype),
-                name=f"{_prefix(folder)}-{name}-{written}",
+                name=f"load-{name}-{token}",
             )
     dataset = group.dataset(data)
+    if recoded := store.recoded(path):
+        plain = adopted(read_zarr_group(store.folder, path), store.attrs(path))
+        ours = {name: dataset.variables[name] for name in data if name not in plain.coords}
+        dataset = plain.assign(ours)
+    if recoded or "nmefld_format" not in store.attrs(path):
+        dataset = with_parameters(dataset)
     remember(dataset, store.attrs() | store.attrs(path))
     return dataset

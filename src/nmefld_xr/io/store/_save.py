@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from nmefld_xr.errors import InputError, StoreError
-from nmefld_xr.io.store._load import NETCDF, open_source, read_group, reads_from
-from nmefld_xr.io.store.backend import LOCK, Folder, Location, replacing
+from nmefld_xr.io.store._load import NETCDF, open_source, read_group
+from nmefld_xr.io.store.backend import LOCKS, Folder, Location, replacing
 from nmefld_xr.io.store.export import write_netcdf
-from nmefld_xr.io.store.format import Store, group_path
+from nmefld_xr.io.store.format import Store, check_format, group_path
 from nmefld_xr.io.store.resume import Plan, refusal
 
 
@@ -31,6 +31,10 @@ def save(
     bit, that of one uninterrupted run on the same machine. The work goes to the active dask
     ``Client``, or else to threads.
 
+    Afterwards the store holds the dataset that was given. A stored chunk is kept if the same tasks
+    made it from the same inputs. Any other is computed again and compared. What the store held
+    stays readable until the new dataset is whole, so the dataset may be an edit of it.
+
     Parameters
     ----------
     dataset
@@ -43,7 +47,7 @@ def save(
         A place in a store that holds several datasets, such as ``"markovian/ensemble"``.
     overwrite
         Replace what is there: the `group`, or without one the whole store. Files and folders that
-        this package did not write are never replaced.
+        this package did not write are never replaced. The disk must have room for both.
     storage_options
         Passed to fsspec: credentials, or an endpoint.
 
@@ -75,21 +79,10 @@ def save(
 def _save_group(
     dataset: xr.Dataset, store: Store, group: str, overwrite: bool, copies: int = 1
 ) -> None:
-    replaced = [each for each in store.groups if each == group or not group]
-    if replaced and group not in replaced and not overwrite:
-        raise refusal(store.folder.name, [f"it has the groups {', '.join(replaced)}"])
-    plan = Plan(store, group, dataset, fresh=overwrite)
-    if not plan.done and any(reads_from(dataset, store.folder / each) for each in replaced):
-        raise StoreError(
-            f"The dataset reads from {(store.folder / group).name}, which saving it there would "
-            "destroy. Save it to another path, or call its .compute() first."
-        )
-    freed = sum(store.size(each) for each in replaced) if overwrite else 0
-    store.folder.check_space(plan.missing_bytes + (copies - 1) * plan.total_bytes - freed)
-    if overwrite and not group:
-        store.clear()
-    elif overwrite and replaced:
-        store.delete(group)
+    if store.groups and not group and "" not in store.groups and not overwrite:
+        raise refusal(store.folder.name, [f"it has the groups {', '.join(store.groups)}"])
+    plan = Plan(store, group, dataset, fresh=overwrite, alone=overwrite and not group)
+    store.folder.check_space(plan.missing_bytes + (copies - 1) * plan.total_bytes)
     plan.run()
 
 
@@ -101,6 +94,8 @@ def _save_file(dataset: xr.Dataset, file: Folder, group: str, overwrite: bool) -
     staging = Folder(file.fs, f"{file.root}.unfinished", f"{file.name}.unfinished")
     with Store.for_writing(staging) as store:
         kept = all_datasets(path) if path.exists() else {}
+        if not all("nmefld_versions" in each.encoding["nmefld"] for each in kept.values()):
+            check_format({}, file.name)
         if kept and (group in kept or not group) and not overwrite:
             raise StoreError(f"{file.name} exists. Write to another path, or ask to overwrite it.")
         kept = {name: each for name, each in kept.items() if group and name != group}
@@ -109,7 +104,9 @@ def _save_file(dataset: xr.Dataset, file: Folder, group: str, overwrite: bool) -
         _save_group(dataset, store, group, overwrite, copies=2)
         if zipped:
             with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-                for name in sorted(name for name, _ in staging.files() if name != LOCK):
+                for name in sorted(
+                    name for name, _ in staging.files() if not name.startswith(LOCKS)
+                ):
                     archive.write(staging.path(name), name)
         else:
             write_netcdf(kept | {group: read_group(store, group)}, path)

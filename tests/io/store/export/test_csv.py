@@ -36,3 +36,13 @@ def test_poles_become_columns(tmp_path):
     table = pd.read_csv(tmp_path / "a.csv")
     assert table.to_numpy().tolist() == [[0.5, 1, 2, 3, 4]]
     assert table.columns[-1] == "friction_rate_1_imag [eV/hbar]"
+
+
+@pytest.mark.parametrize("separator", [";", "\t", ","])
+@pytest.mark.parametrize("text", ["a;=1+1", "a\t+1", "a; @b", 'a;"=1', "a\n=1", "a;;-1;=2", "a,=1"])
+def test_no_formula_begins_where_a_spreadsheet_splits(tmp_path, text, separator):
+    dataset = xr.Dataset({"note": ("sample", [text])}, {"sample": [1], text: 1})
+    _csv.write_csv(dataset, tmp_path / "a.csv")
+    with (tmp_path / "a.csv").open(encoding="utf-8-sig", newline="") as stream:
+        cells = [cell for row in csv.reader(stream, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]

@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 import dask
-import programs
 
 import nmefld_xr as nx
 from nmefld_xr.cli import app
@@ -40,6 +39,8 @@ def with_kills(write, name, kills):
 
 
 def archive():
+    import programs
+
     in_study = {
         "in-fit": "non-markovian/embedding/friction_rate/c/1/0/0",
         "in-run": "non-markovian/ensemble/position/c/1/0/1",

@@ -43,7 +43,7 @@ def killed_after(changes):
         return guarded
 
     with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
-        for name in ("write", "move", "remove"):
+        for name in ("write", "copy", "move", "remove"):
             patch.setattr(Folder, name, guard(getattr(Folder, name)))
         yield counter
 
@@ -74,7 +74,6 @@ def test_a_repeated_save_computes_only_what_is_missing(tmp_path):
 @pytest.mark.parametrize("consolidated", [None, False])
 @pytest.mark.filterwarnings("ignore:Object at")
 def test_an_unfinished_store_has_no_data_in_plain_xarray(tmp_path, consolidated):
-    nx.save(walk(), tmp_path / "a.zarr", group="ensemble")
     with killed_after(50):
         nx.save(walk(samples=40), tmp_path / "a.zarr", group="ensemble")
     plain = xr.open_zarr(tmp_path / "a.zarr", group="ensemble", consolidated=consolidated)
@@ -89,7 +88,7 @@ def test_an_unfinished_store_has_no_data_in_plain_xarray(tmp_path, consolidated)
     [
         ({"samples": 8}, {"samples": 16}, 8),
         ({"samples": 10}, {"samples": 12}, 4),
-        ({"samples": 3}, {"samples": 10}, 12),
+        ({"samples": 3}, {"samples": 10}, 14),  # and one at each point, to compare
         ({"trajectories": 8}, {"trajectories": 12}, 6),
         ({"trajectories": 6}, {"trajectories": 12}, 12),
         ({"phi": (0.0, 0.4)}, {"phi": (0.0, 0.2, 0.4)}, 6),
@@ -98,15 +97,15 @@ def test_an_unfinished_store_has_no_data_in_plain_xarray(tmp_path, consolidated)
 )
 def test_extension_reuses_whole_chunks(tmp_path, before, after, new_blocks):
     nx.save(walk(**before), tmp_path / "a.zarr")
-    # One more block is computed to check that the physics is the same.
-    assert len(blocks_computed(walk(**after), tmp_path / "a.zarr")) == new_blocks + 1
+    assert len(blocks_computed(walk(**after), tmp_path / "a.zarr")) == new_blocks
     assert_as_one_run(walk(**after), tmp_path / "a.zarr")
 
 
 def test_a_fixed_parameter_becomes_swept(tmp_path):
     nx.save(walk(0.4), tmp_path / "a.zarr")
-    computed = blocks_computed(walk(), tmp_path / "a.zarr")
-    assert [each for each in computed if each[0] == 0.4] == [(0.4, 0, 0)]
+    before = (tmp_path / "a.zarr/position/c/0/0").stat().st_ino
+    nx.save(walk(), tmp_path / "a.zarr")
+    assert (tmp_path / "a.zarr/position/c/1/0/0").stat().st_ino == before
     assert_as_one_run(walk(), tmp_path / "a.zarr")
 
 
@@ -169,7 +168,7 @@ def test_batches_compute_nothing_twice(tmp_path, monkeypatch, names):
         (walk(gain=1.01), "values of position differ"),
         (walk(samples=20, gain=1.01), "values of position differ"),
         (walk().assign(mode_mass=walk().mode_mass.copy(data=[1, 2.0])), "values of mode_mass"),
-        (walk().assign(position=walk().position.where(walk().t < 800)), "another computation"),
+        (walk().assign(position=walk().position.where(walk().t < 800)), "values of position"),
         (walk().drop_vars("status"), "status is in the store only"),
         (walk().assign(position=walk().position.astype(float)), "float32"),
     ],
@@ -202,6 +201,7 @@ def test_a_bad_chunk_is_named_and_mended(tmp_path, harm):
 
 def test_a_dead_workers_half_written_file_is_removed(tmp_path):
     def litter(block):
+        (tmp_path / "a.zarr/position").mkdir(exist_ok=True)
         (tmp_path / "a.zarr/position/c.1.partial").touch()
         return block
 

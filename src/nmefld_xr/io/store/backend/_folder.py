@@ -1,4 +1,8 @@
-"""A folder of files, on a local disk or at any fsspec URL, whose writes are atomic."""
+"""A folder of files, on a local disk or at any fsspec URL, whose writes are atomic.
+
+A name is always literal. fsspec's ``rm``, ``mv`` and ``cat`` take it as a pattern, so they are
+never used.
+"""
 
 import contextlib
 import errno
@@ -6,7 +10,8 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,26 +26,34 @@ Location = str | os.PathLike[str]
 #: The ending of a file that is still being written.
 PARTIAL = ".partial"
 
+#: Requests to a remote store that are under way at once.
+_REQUESTS = 16
+
 
 @contextlib.contextmanager
-def writing(what: object) -> Iterator[None]:
+def attempting(action: str, what: object, errors: type[Exception] = OSError) -> Iterator[None]:
     """Turn the system's errors into ones that name the file and the way on."""
     try:
         yield
     except StoreError:
         raise
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    except errors as error:
+        full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = " Free some space and repeat the same run: it goes on from here." if full else ""
-        raise StoreError(f"Cannot write {what}: {error.strerror or error}.{advice}") from error
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise StoreError(f"Cannot {action} {what}: {cause.rstrip('.')}.{advice}") from error
+
+
+def _partial(path: object) -> str:
+    return f"{path}.{uuid.uuid4().hex[:12]}{PARTIAL}"
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary file that takes the place of `path` once it is whole."""
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
+    partial = Path(_partial(path))
     try:
-        with writing(path):
+        with attempting("write", path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
             partial.replace(path)
@@ -102,71 +115,130 @@ class Folder:
     def path(self, file: str) -> str:
         return f"{self.root}/{file}" if self.root else file
 
-    def read(self, file: str) -> bytes | None:
-        """The file's content, or None if it is absent."""
+    def attempting(self, action: str, file: str = "") -> contextlib.AbstractContextManager[None]:
+        """Each remote file system has errors of its own, which need not be `OSError`s."""
+        return attempting(action, f"{self.name}/{file}".rstrip("/"), Exception)
+
+    def each(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+        """`map`, with the waits for a server side by side."""
+        if not self.fs.async_impl:
+            return list(map(function, *arguments))
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            return list(pool.map(function, *arguments))
+
+    def read(self, file: str, start: int = 0) -> bytes | None:
+        """The file's content from the byte `start` on, or None if it is absent."""
+        with self.attempting("read", file):
+            try:
+                if not self.local:
+                    return self.fs.cat_file(self.path(file), start or None)
+                with open(self.path(file), "rb", buffering=0) as stream:
+                    stream.seek(start)
+                    return stream.read()
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError):
+                return None
+
+    def is_file(self) -> bool:
+        with self.attempting("read"):
+            return bool(self.fs.isfile(self.root))
+
+    def _create(self, file: str, make: Callable[[str], object]) -> None:
+        """Have `make` fill a temporary file, which then takes the name `file`."""
+        partial = _partial(path := self.path(file))
         try:
-            return self.fs.cat_file(self.path(file))
-        except (FileNotFoundError, NotADirectoryError, KeyError):
-            return None
-        except Exception as error:  # each file system has its own errors
-            raise StoreError(f"Cannot read {self.name}/{file}: {error}") from error
+            try:
+                make(partial)
+            except FileNotFoundError:
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                make(partial)
+            os.replace(partial, path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+            raise
 
     def write(self, file: str, *parts: bytes | memoryview) -> None:
         """Write the file whole or not at all."""
-        if self.local:
-            with replacing(Path(self.path(file))) as partial, partial.open("wb") as stream:
+
+        def fill(path: str) -> None:
+            with open(path, "wb") as stream:
                 stream.writelines(parts)
-        else:
-            # An object store shows an object only once its upload has ended.
-            with writing(f"{self.name}/{file}"):
+
+        with self.attempting("write", file):
+            if self.local:
+                self._create(file, fill)
+            else:  # an object store shows an object only once its upload has ended
                 self.fs.pipe_file(self.path(file), b"".join(parts))
 
+    def copy(self, source: str, target: str) -> None:
+        def link(path: str) -> None:
+            try:
+                os.link(self.path(source), path)
+            except OSError:  # not every file system has links
+                shutil.copyfile(self.path(source), path)
+
+        with self.attempting("write", target):
+            if self.local:
+                self._create(target, link)
+            else:
+                self.fs.cp_file(self.path(source), self.path(target))
+
     def move(self, source: str, target: str) -> None:
-        if self.local:
-            os.renames(self.path(source), self.path(target))
-        else:
-            self.fs.mv(self.path(source), self.path(target))
+        if not self.local:
+            self.copy(source, target)
+            self.remove(source)
+            return
+        with self.attempting("write", target):
+            os.makedirs(os.path.dirname(self.path(target)), exist_ok=True)
+            os.replace(self.path(source), self.path(target))
 
     def remove(self, file: str) -> None:
-        """Remove a file or a folder, if it is there."""
-        with contextlib.suppress(FileNotFoundError):
-            if not self.local:
-                self.fs.rm(self.path(file), recursive=True)
-            elif os.path.isdir(self.path(file)):
-                shutil.rmtree(self.path(file))
-            else:
-                os.unlink(self.path(file))
+        """Remove a file, if it is there."""
+        absent = contextlib.suppress(FileNotFoundError, NotADirectoryError)
+        with self.attempting("delete", file), absent:
+            (os.unlink if self.local else self.fs.rm_file)(self.path(file))
 
-    def remove_partials(self) -> None:
-        """Remove what a killed worker had begun to write."""
-        for path in Path(self.root).rglob(f"*{PARTIAL}") if self.local else ():
-            path.unlink(missing_ok=True)
+    def clear(self) -> None:
+        """Remove this folder and all in it."""
+        self.each(self.remove, [file for file, _ in self.files()])
+        self.prune()
 
     def prune(self) -> None:
         """Remove empty folders, which could stand where a file is to go."""
         if self.local:
-            for folder, _, _ in os.walk(self.root, topdown=False):
+            for folder, _, files in os.walk(self.root, topdown=False):
                 with contextlib.suppress(OSError):
-                    os.rmdir(folder)
+                    if not files:
+                        os.rmdir(folder)
 
     def entries(self) -> list[str]:
         """The names of the files and folders directly inside."""
-        try:
+        with self.attempting("list"), contextlib.suppress(FileNotFoundError):
+            if self.local and not os.path.isfile(self.root):
+                return os.listdir(self.root)
             paths = self.fs.ls(self.root, detail=False)
-        except FileNotFoundError:
-            return []
-        return [path.rstrip("/").rpartition("/")[2] for path in paths]
+            return [path.rstrip("/").rpartition("/")[2] for path in paths]
+        return []
 
-    def files(self) -> Iterator[tuple[str, int]]:
+    def files(self) -> list[tuple[str, int]]:
         """Every file below, with its size."""
-        if self.local:
-            for folder, _, names in os.walk(self.root):
-                for path in (Path(folder, name) for name in names):
-                    with contextlib.suppress(FileNotFoundError):  # a writer may be at work
-                        yield path.relative_to(self.root).as_posix(), path.stat().st_size
-        else:
-            for found, info in self.fs.find(self.root, detail=True).items():
-                yield found.removeprefix(self.root).lstrip("/"), info["size"]
+        with self.attempting("list"):
+            if not self.local:
+                found = self.fs.find(self.root, detail=True).items()
+                sizes = ((n.removeprefix(self.root).lstrip("/"), i["size"]) for n, i in found)
+                return [(name, size) for name, size in sizes if name]
+            files, folders = [], [""]
+            while folders:
+                # A writer may be at work.
+                inside, gone = folders.pop(), (FileNotFoundError, NotADirectoryError)
+                with contextlib.suppress(*gone), os.scandir(self.path(inside)) as entries:
+                    for entry in entries:
+                        if entry.is_dir(follow_symlinks=False):
+                            folders.append(f"{inside}{entry.name}/")
+                        else:
+                            with contextlib.suppress(*gone):
+                                files.append((inside + entry.name, entry.stat().st_size))
+            return files
 
     def check_space(self, needed: float) -> None:
         """Refuse to start on more bytes than the disk has free."""

@@ -1,6 +1,5 @@
 """A dataset as one CSV table, written a block at a time."""
 
-import csv
 import itertools
 import math
 import re
@@ -21,11 +20,14 @@ _CELLS = 2**20
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]*\d[\d ,./-]*"
 _CONVERTED = re.compile(rf"[\W\d].*|true|false|{_MONTH}", re.IGNORECASE | re.DOTALL)
+#: Where a spreadsheet may split a cell, a formula could begin.
+_SPLIT = re.compile(r"""(?<=[;\t\r\n])(?<!^\t)(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
 def as_text(text: str) -> str:
-    """Put an apostrophe before what a spreadsheet would take for a formula, number or date."""
-    return f"'{text}" if _CONVERTED.fullmatch(text) else text
+    """A cell, with an apostrophe before what a spreadsheet takes for a formula, number or date."""
+    text = ("'" if _CONVERTED.fullmatch(text) else "") + _SPLIT.sub("'", text)
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
 
 
 def _header(name: str, variable: xr.Variable, every_unit: bool) -> str:
@@ -93,11 +95,11 @@ def write_csv(dataset: xr.Dataset, path: Path, *, everything: bool = False) -> l
     Folder.at(path).check_space(10.0 * len(headers) * math.prod(table.sizes[dim] for dim in dims))
     # The byte-order mark is what tells Excel that Φ is UTF-8.
     with replacing(path) as partial, partial.open("w", encoding="utf-8-sig", newline="") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(headers)
+        stream.write(",".join(headers) + "\r\n")
         for selection in _blocks(table, dims):
             block = table.isel(selection).compute()
             sizes = {dim: block.sizes[dim] for dim in dims}
             columns = (each.set_dims(sizes).values.ravel() for _, each in _columns(block, across))
-            writer.writerows(zip(*map(_cells, columns), strict=True))
+            lines = map(",".join, zip(*map(_cells, columns), strict=True))
+            stream.writelines((line or '""') + "\r\n" for line in lines)
     return [name for name in available if name not in kept]

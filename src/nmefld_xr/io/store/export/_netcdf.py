@@ -12,16 +12,9 @@ import xarray as xr
 
 from nmefld_xr.errors import StoreError
 from nmefld_xr.io.store.backend import Folder, replacing
-from nmefld_xr.io.store.format import (
-    PREFIX,
-    Group,
-    check_format,
-    plain_attributes,
-    provenance,
-    without_bookkeeping,
-)
+from nmefld_xr.io.store.export._plain import UNDECODED, stages_among
+from nmefld_xr.io.store.format import Group, provenance
 from nmefld_xr.io.store.resume import inherited
-from nmefld_xr.schema import SCALES
 
 
 def _for_netcdf(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,7 +48,12 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
                     variable = plain.variables[name]
                     variable.attrs = _for_netcdf(array.attrs)
                     variable.encoding = {"_FillValue": None}
-                    if name in layout.bulk and array.dims and array.count:
+                    if (
+                        name in layout.bulk
+                        and array.dims
+                        and array.count
+                        and array.dtype != "string"
+                    ):
                         variable.encoding |= {"chunksizes": array.chunks, "fletcher32": True}
                 plain.to_netcdf(
                     partial, "a", group=group or None, engine="netcdf4", auto_complex=True
@@ -70,37 +68,10 @@ def read_netcdf(file: Folder) -> dict[str, xr.Dataset]:
     if not file.local:  # the netCDF library reads only local files
         scratch = tempfile.mkdtemp(prefix="nmefld-")
         atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        file.fs.get_file(file.root, source := f"{scratch}/copy.nc")
+        with file.attempting("read"):
+            file.fs.get_file(file.root, source := f"{scratch}/copy.nc")
     try:
-        groups = xr.open_groups(
-            source,
-            engine="netcdf4",
-            auto_complex=True,
-            chunks={},
-            decode_times=False,
-            decode_timedelta=False,
-            mask_and_scale=False,
-        )
+        groups = xr.open_groups(source, engine="netcdf4", auto_complex=True, **UNDECODED)
     except (OSError, RuntimeError) as error:
         raise StoreError(f"{file.name} is not a whole netCDF4 file: {error}") from error
-    root = plain_attributes(groups["/"].attrs, file.name)
-    check_format(root, file.name)
-    datasets = {}
-    for group, dataset in groups.items():
-        if "nmefld_complete" in dataset.attrs:
-            attrs = plain_attributes(dataset.attrs, file.name)
-            dataset.attrs = without_bookkeeping(attrs)
-            remember(dataset, root | attrs)
-            for name, variable in dataset.variables.items():
-                variable.attrs = plain_attributes(variable.attrs, str(name))
-                variable.encoding = {}
-                if name in SCALES or name in dataset.coords or variable.dtype.kind in "OUT":
-                    variable.load()
-            datasets[group.strip("/")] = dataset
-    return datasets
-
-
-def remember(dataset: xr.Dataset, attrs: Mapping[str, Any]) -> None:
-    """Leave a store's provenance with its dataset, so that saving it again hands it on."""
-    kept = {k: v for k, v in attrs.items() if k.startswith(PREFIX) and k != "nmefld_complete"}
-    dataset.encoding = {"nmefld": kept | {"stage": dataset.attrs.get("stage")}}
+    return stages_among(groups, file.name)

@@ -1,27 +1,33 @@
 """The zarr arrays, groups and stores that ``docs/store-format.md`` describes."""
 
-from nmefld_xr.io.store.format._array import Index, StoredArray
-from nmefld_xr.io.store.format._group import PREFIX, Group, plain_attributes, without_bookkeeping
-from nmefld_xr.io.store.format._store import (
-    DRAFT,
+from nmefld_xr.io.store.format._array import Index, StoredArray, as_text
+from nmefld_xr.io.store.format._attributes import PREFIX, plain_attributes, without_bookkeeping
+from nmefld_xr.io.store.format._group import Group
+from nmefld_xr.io.store.format._listing import (
     METADATA,
-    Store,
-    check_format,
+    Handover,
+    edition_of,
     group_path,
     no_such_group,
-    provenance,
-    survey,
 )
+from nmefld_xr.io.store.format._provenance import FORMAT, NotOurs, check_format, provenance
+from nmefld_xr.io.store.format._store import Store
+from nmefld_xr.io.store.format._survey_files import PARKED, survey
 
 __all__ = [
-    "DRAFT",
+    "FORMAT",
     "METADATA",
+    "PARKED",
     "PREFIX",
     "Group",
+    "Handover",
     "Index",
+    "NotOurs",
     "Store",
     "StoredArray",
+    "as_text",
     "check_format",
+    "edition_of",
     "group_path",
     "no_such_group",
     "plain_attributes",

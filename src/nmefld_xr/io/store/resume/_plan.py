@@ -1,38 +1,53 @@
-"""Work out what writing a dataset takes, without touching the store, and then do it."""
+"""Work out what writing a dataset takes, without touching the store, and then do it.
+
+A dataset that is new, or unfinished in the same layout, is written into its place. Any other is
+parked beside what is there, and takes its place once it is whole.
+"""
 
 import dataclasses
+import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
-from dask.utils import key_split
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io.store.format import Group, Index, Store, provenance, survey
+from nmefld_xr.io.store.format import (
+    PARKED,
+    Group,
+    Handover,
+    Index,
+    Store,
+    edition_of,
+    provenance,
+    survey,
+)
 from nmefld_xr.io.store.resume._matching import (
-    counterpart,
+    Identities,
+    changed_values,
     differences,
-    identities,
-    is_final,
-    same_values,
+    digest,
+    settings,
+    with_stored_labels,
 )
 from nmefld_xr.io.store.resume._missing_chunks import Target, write_missing
-from nmefld_xr.schema import Array
+from nmefld_xr.io.store.resume._recipes import Recipes
+from nmefld_xr.io.store.resume._record import RECORD, Record
+from nmefld_xr.io.store.resume._recorded import as_recorded, same_points, with_stored_values
+from nmefld_xr.io.store.resume._reuse import Chunks, Differs, Reuse
+from nmefld_xr.schema import SCALES
 
-#: In an array's folder: chunks on their way to another index, and the name of its dask graph.
-_PARKED = "parked"
-_GRAPH = "graph"
+
+class Mismatch(StoreError):
+    """A store holds other results than those that are to be written."""
 
 
 def refusal(name: str, reasons: list[str]) -> StoreError:
     more = f"; and {len(reasons) - 5} more" if len(reasons) > 5 else ""
-    return StoreError(
+    return Mismatch(
         f"{name} holds other results: {'; '.join(reasons[:5])}{more}. Nothing was changed. "
         "Write to another path, or ask to overwrite it."
     )
@@ -44,29 +59,20 @@ def inherited(dataset: xr.Dataset) -> dict[str, Any]:
     return origin if origin.pop("stage", None) == dataset.attrs.get("stage") else {}
 
 
-def _compute(arrays: list[da.Array]) -> tuple[Array, ...]:
-    """Compute small parts of a large graph. dask's optimiser would repeat the tasks they share."""
-    keys = set(flatten([each.__dask_keys__() for each in arrays]))
-    graph = dict(HighLevelGraph.merge(*(each.dask for each in arrays)).cull(keys))
-    parts = (da.Array(graph, each.name, each.chunks, each.dtype) for each in arrays)
-    return dask.compute(*parts, optimize_graph=False)
-
-
-@dataclasses.dataclass
-class _Changes:
-    """What happens to one array's files before any is computed."""
-
-    whole: Array
-    remove: list[str] = dataclasses.field(default_factory=list)
-    park: list[tuple[str, str]] = dataclasses.field(default_factory=list)
-    place: list[tuple[str, str]] = dataclasses.field(default_factory=list)
-
-
 class Plan:
     """How `dataset` gets into the group `path`. Making a plan refuses what does not match.
 
-    With `fresh`, what the store holds is taken as gone. With `trusted`, the caller vouches that
-    lazy variables continue the stored ones, and none is computed to check it.
+    Parameters
+    ----------
+    fresh
+        What the group holds gives way. With `alone`, so do all other groups.
+    trusted
+        The caller vouches that lazy variables continue the stored ones. None is computed to check.
+    recorded
+        The caller vouches for the settings too. What differs is then this version's doing, and
+        the group keeps its stored scales, and gains no variables or attributes.
+    derived
+        The dataset is cheap, and follows from other groups. It replaces what does not match.
     """
 
     def __init__(
@@ -76,24 +82,189 @@ class Plan:
         dataset: xr.Dataset,
         *,
         fresh: bool = False,
+        alone: bool = False,
         trusted: bool = False,
+        recorded: bool = False,
+        derived: bool = False,
     ) -> None:
-        self._store, self._path, self._dataset, self._trusted = store, path, dataset, trusted
-        self._folder = store.folder / path
-        self._new = Group.of(dataset)
-        self._old = store.group(path) if path in store.groups and not fresh else None
+        self.store, self._path, self._folder = store, path, store.folder / path
+        self._origin, self._trusted = inherited(dataset), trusted or recorded
+        self._leaving = [each for each in store.groups if each != path and alone]
+        self._variables = {str(name): each for name, each in dataset.variables.items()}
+        self._new = given = Group.of(dataset)
+        self._start_afresh()
+        if path in store.groups and not fresh:
+            try:
+                self._continue(recorded, derived)
+            except Mismatch:
+                if not derived:
+                    raise
+                self._new = given
+                self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._old: Group | None = None
+        self._chunks = {name: Chunks() for name in self._new.bulk}
         self._damaged: list[str] = []
-        if self._old is None:
-            bulk = self._new.bulk
-            self._changes = {name: _Changes(np.zeros(bulk[name].grid, bool)) for name in bulk}
-            return
-        if reasons := differences(self._old, self._new):
-            raise refusal(self._folder.name, reasons)
-        self._keep_chunk_shapes(self._old)
-        stored, self._changes = {}, {}
-        for name in self._new.bulk:
-            stored[name], self._changes[name] = self._match(self._old, name)
-        self._compare_values(self._old, stored)
+        self._verified = False
+        #: The files of the chunks that wait for their places.
+        self._files: dict[str, dict[Index, str]] = {}
+        for cached in ("_lazy", "_recipes", "_identities"):
+            vars(self).pop(cached, None)
+
+    def _refusal(self, reasons: list[str]) -> StoreError:
+        return refusal(self._folder.name, reasons)
+
+    def _continue(self, recorded: bool, derived: bool) -> None:
+        if recoded := self.store.recoded(self._path):
+            raise self._refusal([f"xarray has written {', '.join(recoded[:3])} there"])
+        old, given = self.store.group(self._path), self._new
+        self._old = old
+        new = with_stored_labels(as_recorded(given, old) if recorded else given, old)
+        lazy = any(self._variables[name].chunks is not None for name in new.bulk)
+        reasons = differences(old, new, digests=self._trusted and lazy)
+        if self._trusted and not recorded:  # a setting that was left out before
+            added = {k: v for k, v in settings(new.attrs).items() if k not in old.attrs}
+            reasons += changed_values({}, added)
+        if derived and old.arrays.keys() != new.arrays.keys():
+            reasons.append("its variables")
+        embedding = recorded and old.attrs.get("stage") == "embedding"
+        if reasons and embedding and self.store.finished(self._path) and same_points(old, new):
+            self._new, self._chunks = old, {name: Chunks() for name in old.bulk}
+            self._match(old, old)
+            if not self.missing_bytes:
+                return
+        if reasons:
+            raise self._refusal(reasons)
+        new = self._with_stored_chunks(new, old)
+        self._new = dataclasses.replace(new, attrs=new.attrs | old.attrs) if self._trusted else new
+        self._chunks = {name: Chunks() for name in new.bulk}
+        self._match(old, new)
+        try:
+            self._compare(Reuse(self._folder, old, new, self._variables, self._chunks), recorded)
+        except Differs as error:
+            causes = list(changed_values(settings(old.attrs), settings(new.attrs)))
+            raise self._refusal([f"the values of {error} differ", *causes]) from None
+        if not self._trusted:  # the store is to hold the very dataset that was given
+            self._new = dataclasses.replace(new, labels=given.labels)
+
+    @staticmethod
+    def _with_stored_chunks(new: Group, old: Group) -> Group:
+        """Stored chunks are of use only if the new ones have their shape."""
+        arrays = dict(new.arrays)
+        for name in new.bulk.keys() & old.bulk.keys():
+            before, array = old.arrays[name], arrays[name]
+            kept = {
+                dim: chunk
+                for dim, chunk, size in zip(before.dims, before.chunks, before.shape, strict=True)
+                if chunk < size or size == new.sizes.get(dim)
+            }
+            chunks = tuple(map(kept.get, array.dims, array.chunks))
+            arrays[name] = dataclasses.replace(array, chunks=chunks)
+        return dataclasses.replace(new, arrays=arrays)
+
+    def _match(self, old: Group, new: Group) -> None:
+        """Find each new chunk among the stored ones by its labels, or among the parked ones."""
+        before_names, after_names = Identities(old), Identities(new)
+        same_labels = old.labels.keys() == new.labels.keys() and all(
+            np.array_equal(old.labels[name], new.labels[name]) for name in old.labels
+        )
+        for name in (each for each in new.bulk if each in old.bulk):
+            before, after, chunks = old.arrays[name], new.arrays[name], self._chunks[name]
+            found = survey(self._folder / name, before)
+            self._damaged += [f"{self._folder.name}/{name}/{file}" for file in found.damaged]
+            whole = [index for index in before.indices() if found.whole[index]]
+            chunks.parked, chunks.placed = found.parked, set(map(before.file, whole))
+            if same_labels and before == after:
+                chunks.kept = {index: (before.file(index), index) for index in whole}
+            elif whole:
+                stored, identity = (
+                    dict(zip(map(before_names.of(name), whole), whole, strict=True)),
+                    after_names.of(name),
+                )
+                for index in after.indices():
+                    if (was := stored.pop(identity(index), None)) is not None:
+                        chunks.kept[index] = before.file(was), was
+                chunks.dropped = list(stored.values())
+            self._take_parked(name)
+
+    def _take_parked(self, name: str) -> None:
+        """Use what an earlier attempt has parked."""
+        chunks = self._chunks[name]
+        if chunks.parked and name in self._lazy:
+            array, folder = self._new.arrays[name], self._folder / name
+            for index, (file, provable) in self._parking(name).items():
+                left = provable and file in chunks.parked and index not in chunks.kept
+                if left and array.checksum(folder, file):
+                    chunks.kept[index] = file, None
+
+    def _compare(self, reuse: Reuse, recorded: bool) -> None:
+        reuse.check_coordinates()
+        for name in reuse.new.bulk.keys() - self._lazy.keys():
+            if recorded and name in SCALES:
+                self._variables[name] = with_stored_values(
+                    self._variables[name],
+                    name,
+                    self._chunks[name].dropped,
+                    reuse.old,
+                    reuse.new,
+                    self._folder,
+                )
+            else:
+                reuse.check_in_memory(name, exactly=not self._trusted)
+        if not self._trusted and any(each.kept or each.dropped for each in self._chunks.values()):
+            record = Record.read(self._folder, reuse.old)
+            self._verified = reuse.check_lazy(record, self._recipes, self._target)
+
+    @cached_property
+    def _lazy(self) -> dict[str, Any]:
+        """The lazy variables, in the chunks of their stored arrays."""
+        lazy = {}
+        for name, array in self._new.bulk.items():
+            if name in self._variables and self._variables[name].chunks is not None and array.count:
+                data = self._variables[name].data
+                regular = data.numblocks == array.grid and all(
+                    size == chunk
+                    for sizes, chunk in zip(data.chunks, array.chunks, strict=True)
+                    for size in sizes[:-1]
+                )
+                lazy[name] = data if regular else data.rechunk(array.chunks, method="tasks")
+        return lazy
+
+    @cached_property
+    def _recipes(self) -> dict[str, list[str | None]]:
+        if self._trusted:
+            return {}
+        recipes = Recipes(self._lazy.values())
+        return {name: recipes.of(data) for name, data in self._lazy.items()}
+
+    @cached_property
+    def _identities(self) -> Identities:
+        return Identities(self._new)
+
+    def _parking(self, name: str) -> dict[Index, tuple[str, bool]]:
+        """Where each chunk is parked, and whether that name proves what the file holds."""
+        array, identity = self._new.arrays[name], self._identities.of(name)
+        recipes = self._recipes.get(name) or [None] * array.count
+        files, vouched = {}, self._trusted and self._old is not None
+        for index, recipe in zip(array.indices(), recipes, strict=True):
+            label = identity(index) if self._trusted else digest([identity(index), recipe])
+            files[index] = f"{PARKED}/{label}", vouched or recipe is not None
+        return files
+
+    def _target(self, name: str, files: dict[Index, str] | None = None) -> Target:
+        array, stored = self._new.arrays[name], self._chunks[name].mask(self._new.arrays[name])
+        where = self._folder / name, self._new.layout.sweep
+        return Target(
+            self._lazy[name],
+            array,
+            *where,
+            np.array(~stored),
+            stored,
+            files or {},
+            self._path,
+            self.store.lease,
+        )
 
     @property
     def total_bytes(self) -> int:
@@ -102,144 +273,152 @@ class Plan:
     @property
     def missing_bytes(self) -> int:
         return sum(
-            int(np.sum(~self._changes[name].whole)) * array.file_size
+            (array.count - len(self._chunks[name].kept)) * array.file_size
             for name, array in self._new.bulk.items()
+        )
+
+    @cached_property
+    def _same_layout(self) -> bool:
+        old, new = self._old, self._new
+        return (
+            old is not None
+            and old.arrays == new.arrays
+            and all(old.labels[name].tobytes() == new.labels[name].tobytes() for name in old.labels)
+            and all(i == was for each in self._chunks.values() for i, (_, was) in each.kept.items())
         )
 
     @property
     def done(self) -> bool:
         """Whether the store holds exactly this dataset already."""
-        old, new = self._old, self._new
-        return (
-            old is not None
-            and self._store.finished(self._path)
-            and old.arrays == new.arrays
-            and not any(each.place for each in self._changes.values())
-            and all(same_values(old.labels[name], new.labels[name]) for name in old.labels)
-            and not self.missing_bytes
-        )
+        if not (self._same_layout and self.store.finished(self._path)) or self.missing_bytes:
+            return False
+        return self._trusted or _described(self._old) == _described(self._new)
 
-    def _keep_chunk_shapes(self, old: Group) -> None:
-        """Stored chunks are of use only if the new ones have their shape."""
-        for name, array in self._new.bulk.items():
-            before = old.arrays[name]
-            kept = {
-                dim: chunk
-                for dim, chunk, size in zip(before.dims, before.chunks, before.shape, strict=True)
-                if chunk < size or size == self._new.sizes.get(dim)
-            }
-            chunks = tuple(map(kept.get, array.dims, array.chunks))
-            self._new.arrays[name] = dataclasses.replace(array, chunks=chunks)
+    def _bookkeeping(self) -> dict[str, Any]:
+        stored = self.store.bookkeeping(self._path) if self._old is not None else {}
+        merged = self._origin | stored | provenance(self._origin, stored)
+        return {k: v for k, v in merged.items() if k not in ("nmefld_complete", "nmefld_checksum")}
 
-    def _match(self, old: Group, name: str) -> tuple[Array, _Changes]:
-        """The whole chunks under the stored layout, and where they go under the new one."""
-        before, after, folder = old.arrays[name], self._new.arrays[name], self._folder / name
-        found = survey(folder, before)
-        self._damaged += [f"{folder.name}/{file}" for file in found.damaged]
-        changes = _Changes(np.zeros(after.grid, bool), found.stray + found.damaged)
-        identity = identities(old, name)
-        files = {each: f"{_PARKED}/{each}" for each in (folder / _PARKED).entries()}
-        files |= {identity(i): before.file(i) for i in before.indices() if found.whole[i]}
-        identity = identities(self._new, name)
-        for index in after.indices() if files else ():
-            wanted = identity(index)
-            if (source := files.pop(wanted, None)) is not None:
-                changes.whole[index] = True
-                parked = f"{_PARKED}/{wanted}"
-                if source != after.file(index):
-                    changes.park += [(source, parked)] if source != parked else []
-                    changes.place.append((parked, after.file(index)))
-        changes.remove += files.values()
-        return found.whole, changes
-
-    def _compare_values(self, old: Group, stored: dict[str, Array]) -> None:
-        """Attributes cannot tell a changed callable, or changed data, so values must agree too.
-
-        Values in memory are all compared. Of a lazy variable whose graph is not the one that wrote
-        the store, the first stored chunk is computed again.
-        """
-        changed, derived, lazy = set(), set(), {}
-        for name, array in old.arrays.items():
-            variable, folder = self._dataset.variables[name], self._folder / name
-            if name in old.labels:
-                whole = (slice(None),) * len(array.dims)
-                if name not in self._new.sizes and old.labels[name].size:
-                    part = counterpart(old, self._new, name, whole, variable)
-                    if part is not None and not same_values(old.labels[name], part.values):
-                        changed.add(name)
-                continue
-            indices: list[Index] = [tuple(map(int, i)) for i in np.argwhere(stored[name])]
-            if variable.chunks is not None:
-                graph, writer = variable.data.name, (folder.read(_GRAPH) or b"").decode()
-                # These take a whole run to compute, and the samples speak for them.
-                costly = "checkpoint" in old.arrays and (is_final(array) or name == "checkpoint")
-                indices = [] if self._trusted or graph == writer or costly else indices[:1]
-                # Saving would do nothing, and so drop an edit that the first chunk does not show.
-                if indices and self.done and key_split(graph) != key_split(writer):
-                    derived.add(name)
-            for index in indices:
-                part = counterpart(old, self._new, name, array.region(index), variable)
-                if part is not None and part.chunks is not None:
-                    lazy[name, index] = part.data
-                elif part is not None and not same_values(array.read(folder, index), part.data):
-                    changed.add(name)
-        if lazy and not changed:
-            for (name, index), fresh in zip(lazy, _compute(list(lazy.values())), strict=True):
-                if not same_values(old.arrays[name].read(self._folder / name, index), fresh):
-                    changed.add(name)
-        if changed:
-            names = ", ".join(sorted(changed))
-            raise refusal(self._folder.name, [f"the values of {names} differ"])
-        if derived:
-            names = ", ".join(sorted(derived))
-            raise refusal(self._folder.name, [f"{names} came from another computation"])
-
-    def run(self, advance: Callable[[int], None] = lambda size: None) -> None:
-        """Write what is missing. A kill at any point leaves a store that a new plan can use."""
-        store, path, new = self._store, self._path, self._new
-        if self.done:
-            store.tidy(path)
-            return
-        store.check_free(path, new)
+    def _begin(self) -> None:
+        store, path, new = self.store, self._path, self._new
+        store.check_free(path, new, emptying=bool(self._leaving))
         if self._damaged:
             more = f" and {len(self._damaged) - 5} more" if len(self._damaged) > 5 else ""
             names = ", ".join(self._damaged[:5]) + more
-            warnings.warn(f"Truncated or damaged, and computed again: {names}.", stacklevel=3)
-        origin = inherited(self._dataset)
-        bookkeeping = origin | store.bookkeeping(path) | provenance(origin, store.attrs(path))
-        if self._old is None:
-            for name in new.arrays:
-                if (self._folder / name).entries():
-                    raise StoreError(f"{self._folder.name}/{name} is in the way. Move it.")
-        store.begin(path, self._old or new, bookkeeping)
-        # The chunks that stay in place are right under both layouts. The others wait, under names
-        # that say what they hold, while the layout changes.
-        for name, changes in self._changes.items():
-            folder = self._folder / name
-            for file in changes.remove:
-                folder.remove(file)
-            for source, target in changes.park:
-                folder.move(source, target)
-            if changes.remove:
-                folder.prune()
-        if self._old is not None:
-            store.redraft(path, new)
+            warnings.warn(f"Truncated or damaged, and computed again: {names}.", stacklevel=5)
+        resumed = self._same_layout and not store.finished(path)
+        self._parks = not resumed and bool(path in store.groups or self._leaving)
+        if self._parks:
+            if store.finished(path):
+                store.propose(path, new.to_draft())
+        elif not resumed:
+            store.begin(path, new, self._bookkeeping())
+
+    def _prepare(self, advance: Callable[[int], None]) -> list[Target]:
+        """Put the chunks that are stored or in memory where they wait, and name the others."""
         targets = []
-        for name, array in new.bulk.items():
-            folder, data = self._folder / name, self._dataset.variables[name].data
-            for source, target in self._changes[name].place:
-                folder.move(source, target)
-            if not isinstance(data, da.Array):
-                for index in array.indices():
-                    if not self._changes[name].whole[index]:
-                        array.write(folder, index, data[array.region(index)])
-                        advance(array.file_size)
-            elif array.count:
-                if not self._trusted:
-                    folder.write(_GRAPH, data.name.encode())
-                data = data.rechunk(array.chunks, method="tasks")
-                targets.append(Target(data, array, folder, self._changes[name].whole.copy()))
-        write_missing(targets, new.layout.sweep, advance)
-        for each in targets:
-            each.folder.remove_partials()
-        store.finish(path, new)
+        for name, array in self._new.bulk.items():
+            folder, chunks = self._folder / name, self._chunks[name]
+            files = self._files[name] = self._park(name) if self._parks else {}
+            if not self._parks:  # the record is about to vouch for all that is in place
+                folder.each(
+                    folder.remove, chunks.placed - {file for file, _ in chunks.kept.values()}
+                )
+            if name in self._lazy:
+                targets.append(self._target(name, files))
+                continue
+            data = np.asarray(self._variables[name].data)
+            for index in (each for each in array.indices() if each not in chunks.kept):
+                array.write(folder, index, data[array.cut(index)], files.get(index, ""))
+                advance(array.file_size)
+        if not self._parks and not self._trusted:
+            Record(self._recipes).write(self._folder, self._new)
+        return targets
+
+    def _park(self, name: str) -> dict[Index, str]:
+        """The files of the chunks that are not in their places yet. Those that move are copied."""
+        folder, chunks = self._folder / name, self._chunks[name]
+        if self._old is None or name not in self._old.bulk:
+            chunks.parked = {f"{PARKED}/{each}" for each in (folder / PARKED).entries()}
+            self._take_parked(name)
+        staying = {index for index, (_, was) in chunks.kept.items() if index == was}
+        if len(staying) == self._new.arrays[name].count:
+            return {}
+        files = {i: file for i, (file, _) in self._parking(name).items() if i not in staying}
+        moves = {
+            file: files[i] for i, (file, _) in chunks.kept.items() if files.get(i, file) != file
+        }
+        folder.each(folder.copy, moves, moves.values())
+        return files
+
+    def _checksums(self) -> dict[str, list[str | None]]:
+        """Each chunk's checksum, read from the store. That shows it to be there."""
+        found = {}
+        for name, array in self._new.bulk.items():
+            folder, files = self._folder / name, self._files.get(name, {})
+            names = [files.get(index) or array.file(index) for index in array.indices()]
+            found[name] = folder.each(lambda file: array.checksum(folder, file), names)  # noqa: B023
+            if None in found[name]:
+                raise StoreError(
+                    f"The chunk {folder.name}/{names[found[name].index(None)]} was written, and is "
+                    "not there. All workers must reach the same store. Repeat the run."
+                )
+        return found
+
+    def _end(self) -> None:
+        store, path, new = self.store, self._path, self._new
+        checksums = self._checksums()
+        edition = digest([_described(new), checksums, _labels_digest(new.labels.values())])
+        bookkeeping = self._bookkeeping() | {"nmefld_checksum": edition}
+        record = Record(self._recipes, {name: checksums[name] for name in self._recipes})
+        if not self._parks:
+            if not self._trusted:
+                record.write(self._folder, new)
+            store.settle(path, new, Handover(bookkeeping, {}, [], []))
+            return
+        if self._old is not None and (before := edition_of(store.attrs(path))) is not None:
+            record.earlier = [*Record.read(self._folder, self._old).earlier, before]
+        parked = {
+            name: {new.arrays[name].file(index): file for index, file in files.items()}
+            for name, files in self._files.items()
+        }
+        if new.bulk:
+            record.write(self._folder, new, file := f"{PARKED}/{RECORD}")
+            parked[min(new.bulk)][RECORD] = file
+        store.replace(path, new, Handover(bookkeeping, parked, store.members(path), self._leaving))
+
+    def _keep(self) -> None:
+        """Leave a dataset that is done. Its recipes spare the next save a comparison."""
+        if self._verified and self._old is not None:
+            earlier = Record.read(self._folder, self._old).earlier
+            Record(self._recipes, self._checksums(), earlier).write(self._folder, self._new)
+        self.store.tidy(self._path)
+
+    def run(self, advance: Callable[[int], None] = lambda size: None) -> None:
+        """Write what is missing. A kill at any point leaves a store that a new plan can use."""
+        run_plans([self], advance)
+
+
+def _described(group: Any) -> str:
+    arrays = {name: array.document() for name, array in group.arrays.items()}
+    return digest([group.attrs, arrays, sorted(group.coordinates)])
+
+
+def _labels_digest(labels: Iterable[Any]) -> str:
+    return hashlib.sha256(b"".join(each.tobytes() for each in labels)).hexdigest()
+
+
+def run_plans(plans: Sequence[Plan], advance: Callable[[int], None] = lambda size: None) -> None:
+    """Run the plans of several groups of one store as one computation, with one commit."""
+    for plan in plans:
+        if plan.done:
+            plan._keep()
+    if not (plans := [plan for plan in plans if not plan.done]):
+        return
+    with plans[0].store.together():
+        for plan in plans:
+            plan._begin()
+    write_missing([target for plan in plans for target in plan._prepare(advance)], advance)
+    with plans[0].store.together():
+        for plan in plans:
+            plan._end()

@@ -1,0 +1,223 @@
+"""Which stored chunks a dataset can use.
+
+A chunk is used if its labels agree, and it has the same recipe or else proves the same when it is
+computed again. A chunk that proves to be another's is the reason to refuse the dataset.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from nmefld_xr.io.store.backend import Folder
+from nmefld_xr.io.store.format import Group, Index, StoredArray, as_text
+from nmefld_xr.io.store.resume._matching import counterpart, time_axis
+from nmefld_xr.io.store.resume._missing_chunks import Target, compute_chunks
+from nmefld_xr.io.store.resume._record import Record
+from nmefld_xr.schema import Array
+
+CHECKPOINT = "checkpoint"
+
+
+class Likeness(Enum):
+    SAME = 0
+    #: As on another processor, or with another release of a library.
+    ROUNDED = 1
+    OTHER = 2
+
+
+def likeness(stored: Array, fresh: Any) -> Likeness:
+    fresh = np.asarray(fresh).reshape(stored.shape)
+    if stored.dtype.kind not in "fc":
+        fresh = as_text(fresh, "A variable") if stored.dtype.kind == "U" else fresh
+        return Likeness.SAME if np.array_equal(stored, fresh) else Likeness.OTHER
+    if np.array_equal(stored, fresh, equal_nan=True):
+        return Likeness.SAME
+    peak = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    # What vanishes by symmetry, like a current without bias, is rounding alone and has no peak.
+    allowed = max(np.finfo(stored.dtype).eps ** 0.6, 1e-7) * peak + 1e-14
+    close = np.allclose(stored, fresh, rtol=0, atol=allowed, equal_nan=True)
+    return Likeness.ROUNDED if close else Likeness.OTHER
+
+
+class Differs(Exception):
+    """The values of the variable that it names are not the stored ones."""
+
+
+@dataclass
+class Chunks:
+    """One array's stored chunks, seen from the new dataset."""
+
+    #: The file of each new chunk that is stored, and that chunk's index in the stored layout.
+    kept: dict[Index, tuple[str, Index | None]] = field(default_factory=dict)
+    #: The whole chunks of the stored layout that have no place in the new one.
+    dropped: list[Index] = field(default_factory=list)
+    #: The files that are parked, and those in the places of chunks.
+    parked: set[str] = field(default_factory=set)
+    placed: set[str] = field(default_factory=set)
+
+    def mask(self, array: StoredArray) -> Array:
+        return mask(array, self.kept)
+
+
+def mask(array: StoredArray, indices: Iterable[Index]) -> Array:
+    marked = np.zeros(array.grid, bool)
+    for index in indices:
+        marked[index] = True
+    return marked
+
+
+def _flat(array: StoredArray, index: Index) -> int:
+    return int(np.ravel_multi_index(index, array.grid)) if index else 0
+
+
+def _compare(array: StoredArray, folder: Folder, index: Index, file: str, block: Any) -> Likeness:
+    return likeness(array.read(folder, index, file), block)
+
+
+@dataclass
+class Reuse:
+    """Takes out of `chunks` what cannot be shown to be the same, and raises `Differs`."""
+
+    folder: Folder
+    old: Group
+    new: Group
+    variables: Mapping[str, xr.Variable]
+    chunks: Mapping[str, Chunks]
+
+    def _part(self, name: str, index: Index) -> xr.Variable | None:
+        indexers = counterpart(self.old, self.new, name, index)
+        return None if indexers is None else self.variables[name].isel(indexers)
+
+    def _likeness(self, name: str, index: Index, values: Any) -> Likeness:
+        found = likeness(self.old.arrays[name].read(self.folder / name, index), values)
+        if found is Likeness.OTHER:
+            raise Differs(name)
+        return found
+
+    def check_coordinates(self) -> None:
+        """Those that are no dimensions, such as a value that goes with each sweep point."""
+        for name, stored in self.old.labels.items():
+            if name not in self.new.sizes and stored.size and stored.ndim:
+                part = self._part(name, (0,) * stored.ndim)
+                whole = self.old.arrays[name].count == 1
+                if whole and part is not None and likeness(stored, part.values) is Likeness.OTHER:
+                    raise Differs(name)
+
+    def check_in_memory(self, name: str, exactly: bool) -> None:
+        chunks, array, data = self.chunks[name], self.new.arrays[name], self.variables[name].data
+        for index in chunks.dropped:
+            if (part := self._part(name, index)) is not None:
+                self._likeness(name, index, part.values)
+        for index, (file, _) in list(chunks.kept.items()):
+            found = _compare(array, self.folder / name, index, file, data[array.cut(index)])
+            if found is Likeness.OTHER:
+                raise Differs(name)
+            if found is Likeness.ROUNDED and exactly:
+                del chunks.kept[index]
+
+    def _unproved(self, name: str, record: Record, recipes: list[str | None]) -> list[Index]:
+        before, after = self.old.arrays.get(name), self.new.arrays[name]
+        kept, folder = self.chunks[name].kept, self.folder / name
+        if before is None or len(noted := record.recipes.get(name, ())) != before.count:
+            return [index for index, (_, was) in kept.items() if was is not None]
+        checksums = record.checksums.get(name) or [None] * before.count
+
+        def is_proved(index: Index) -> bool:
+            file, was = kept[index]
+            if was is None:  # it is parked under the name of its recipe
+                return True
+            recipe, at = recipes[_flat(after, index)], _flat(before, was)
+            if recipe is None or recipe != noted[at]:
+                return False
+            # xarray may have written other values into the store since.
+            return checksums[at] is None or checksums[at] == before.checksum(folder, file)
+
+        return [
+            i for i, proved in zip(kept, folder.each(is_proved, kept), strict=True) if not proved
+        ]
+
+    def _is_chained(self, name: str) -> bool:
+        return CHECKPOINT in self.new.bulk and time_axis(self.new.arrays[name]) is not None
+
+    def _drop_unwitnessed(self, checkpoints: list[Index]) -> None:
+        """A checkpoint's words cannot be compared up to rounding. Its samples speak for it."""
+
+        def block(array: StoredArray, index: Index) -> tuple[int, ...]:
+            outer = (*self.new.layout.sweep, "trajectory")
+            at = dict(zip(array.dims, index, strict=True))
+            return *(at.get(dim, 0) for dim in outer), index[time_axis(array) or 0]
+
+        state = self.new.arrays[CHECKPOINT]
+        last = tuple(n - 1 for n in state.grid)
+        witnessed = set()
+        for name in (n for n in self.chunks if n != CHECKPOINT and self._is_chained(n)):
+            array = self.new.arrays[name]
+            if block(array, tuple(n - 1 for n in array.grid)) == block(state, last):
+                witnessed |= {block(array, index) for index in self.chunks[name].kept}
+        for index in checkpoints:
+            if block(state, index) not in witnessed:
+                del self.chunks[CHECKPOINT].kept[index]
+
+    def check_lazy(
+        self,
+        record: Record,
+        recipes: Mapping[str, list[str | None]],
+        target: Callable[[str], Target],
+    ) -> bool:
+        """Says whether any chunk had to be computed again."""
+        unproved = {name: self._unproved(name, record, recipes[name]) for name in recipes}
+        computed = any(unproved.values())
+        if CHECKPOINT in unproved and self._is_chained(CHECKPOINT):
+            self._drop_unwitnessed(unproved.pop(CHECKPOINT))
+        targets = {}
+        for name in recipes:
+            whole, wanted = target(name), mask(self.new.arrays[name], unproved.get(name, ()))
+            files = {index: file for index, (file, _) in self.chunks[name].kept.items()}
+            stored = whole.stored & ~wanted
+            targets[name] = dataclasses.replace(whole, wanted=wanted, stored=stored, files=files)
+        names = {id(each): name for name, each in targets.items()}
+        others = self._dropped_parts(recipes, targets)
+
+        def judge(each: Target, index: Index, found: Likeness) -> None:
+            name = each.folder.name.rpartition("/")[2]
+            if found is Likeness.OTHER:
+                raise Differs(name)
+            # Rounding grows along a trajectory, so one that is computed again would not go on
+            # into the blocks after it.
+            if found is Likeness.ROUNDED and id(each) in names and not self._is_chained(name):
+                del self.chunks[name].kept[index]
+
+        compute_chunks([*targets.values(), *others], _compare, judge)
+        return computed
+
+    def _dropped_parts(self, names: Iterable[str], like: Mapping[str, Target]) -> list[Target]:
+        """The stored chunks that are to be lost must not be another dataset's either."""
+        parts = []
+        for name in (each for each in names if self.chunks[each].dropped):
+            array = self.old.arrays[name]
+            dropped = self.chunks[name].dropped
+            if CHECKPOINT in self.new.bulk and "trajectory" in array.dims:
+                # These cost a run each. Where the first is kept, it speaks for the others.
+                axes = array.dims.index("trajectory"), time_axis(array)
+                timed = axes[1] is not None and name != CHECKPOINT
+                dropped = [i for i in dropped if timed and not any(i[a] for a in axes)]  # type: ignore[index]
+            for index in dropped:
+                if (part := self._part(name, index)) is not None:
+                    extent, first = array.extent(index), (0,) * len(index)
+                    data = da.asarray(part.data).rechunk(-1).reshape(extent)
+                    one = dataclasses.replace(array, shape=extent)
+                    own: dict[str, Any] = {"wanted": mask(one, [first]), "stored": mask(one, [])}
+                    own |= {
+                        "sweep": {},
+                        "data": data,
+                        "array": one,
+                        "files": {first: array.file(index)},
+                    }
+                    parts.append(dataclasses.replace(like[name], group=f"{name}{index}", **own))
+        return parts
