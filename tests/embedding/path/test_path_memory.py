@@ -9,7 +9,7 @@ from junctions import random_junction
 
 import nmefld_xr as nx
 from nmefld_xr.balance._floquet import floquet
-from nmefld_xr.embedding.path._orbitals import Orbitals, orbitals
+from nmefld_xr.embedding.path._orbitals import Orbitals
 
 JUNCTION = nx.donor_acceptor(delta=0.1, phi=0.4)
 
@@ -28,12 +28,20 @@ def friction_of(dataset):
 def test_the_unreduced_equations_give_the_friction_of_greens_functions(seed, x):
     model, omega = random_junction(seed), np.array([0.0, 0.03, 0.3])
     expected = friction_of(nx.electronic_forces(model, x=[x], omega=omega))[0]
-    local = orbitals(model._at({}), np.array([[x]]), 0.3)(np.array([x]))
-    right, left = local.snapshots(omega)
-    for found in (local.output @ right, local.drive.T @ left):
+    orbitals = Orbitals(model._at({}), np.array([[x]]), 0.3, 1e-7)
+    (drive,), (output,), (right, left) = (
+        orbitals.drive,
+        orbitals.output,
+        orbitals.snapshots(0, omega),
+    )
+    for found in (output @ right, drive.T @ left):
         np.testing.assert_allclose(found[:, 0, 0], expected, atol=5e-4 * abs(expected).max())
-    residual = 1j * omega[1] * right[1] - local.apply(right[1]) - local.drive
-    assert abs(residual).max() < 1e-9 * abs(local.drive).max()
+    (matrix,) = orbitals.project(*[np.eye(len(drive))] * 2)
+    residual = 1j * omega[1] * right[1] - matrix @ right[1] - drive
+    assert abs(residual).max() < 1e-9 * abs(drive).max()
+    root = np.sqrt(orbitals.metric)
+    weighted = root[:, None] * matrix / root
+    assert np.linalg.eigvalsh(weighted + weighted.T).max() < 1e-14 * abs(weighted).max()
 
 
 @pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
@@ -186,10 +194,14 @@ def test_too_few_states_are_reported():
     assert error.max() > 0.01
 
 
-def test_an_unstable_memory_is_never_returned(monkeypatch):
-    monkeypatch.setattr(Orbitals, "apply", lambda self, block: 0.1 * block)
-    with pytest.raises(nx.InputError, match=r"unstable.* at x="):
-        nx.path_memory(JUNCTION, x=[-1.0, 0.0, 1.0]).memory_drift.compute()
+def test_equations_that_grow_are_repaired_and_the_cost_is_reported(monkeypatch):
+    monkeypatch.setattr(
+        Orbitals, "project", lambda _, trial, test: [0.1 * test.T @ trial] * np.ones((3, 1, 1))
+    )
+    with pytest.warns(nx.ConvergenceWarning, match="misses the tolerance"):
+        memory = nx.path_memory(JUNCTION, x=[-1.0, 0.0, 1.0]).compute()
+    assert np.linalg.eigvals(memory.memory_drift.values).real.max() < 0
+    assert memory.friction_vibration_error.min() > 0.5
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Point, map_points
-from nmefld_xr.embedding.common import check_poles, check_tolerance, spectral_inputs
+from nmefld_xr.embedding.common import REACH_INPUTS, check_poles, check_tolerance, spectral_inputs
 from nmefld_xr.embedding.fit import _point
 from nmefld_xr.embedding.fit._least_squares import SCHEMES
-from nmefld_xr.embedding.fit._point import Settings
+from nmefld_xr.embedding.fit._settings import Settings
 from nmefld_xr.errors import InputError, check_choice, check_memory
 from nmefld_xr.schema import Array, Layout, carried, require
 from nmefld_xr.units import to_internal
@@ -93,7 +93,7 @@ def _stage(
     return map_points(
         partial(kernel, settings),
         forces,
-        [*inputs, *_SCALES],
+        [*inputs, *_SCALES, *(name for name in REACH_INPUTS if name in forces)],
         [*also, scheme.weight, scheme.rate, *errors],
         name=f"decompose-{settings.kind}",
         sizes=sizes,
@@ -112,12 +112,12 @@ def noise_embedding(
     kind = check_choice("noise", noise, ("ou", "filter"))
     inputs = spectral_inputs(forces, ["noise_spectrum"])
     settings = _settings(forces, kind, tolerance)
-    settings = replace(settings, poles=check_poles("noise_poles", noise_poles))
+    settings = replace(settings, poles=check_poles("noise_poles", noise_poles), for_motion=True)
     attrs = {"embedding_noise": kind, "embedding_noise_tolerance": settings.tolerance}
     if settings.poles:
         attrs["embedding_noise_poles"] = settings.poles
     variables = _stage(_point.noise_poles, settings, forces, inputs, ["noise"])
-    return carried(forces).assign(variables).assign_attrs(attrs)
+    return carried(forces, ["truncation_error"]).assign(variables).assign_attrs(attrs)
 
 
 def decompose(
@@ -207,12 +207,10 @@ def decompose(
         fitted = ["friction", "noise"]
         variables = _stage(_point.classical_poles, settings, forces, inputs, fitted, _MEMORY)
     else:
-        for_friction = [name for name in inputs if not name.startswith("noise")]
-        for_noise = [name for name in inputs if smoothing or not name.startswith("friction")]
         settings = replace(common, poles=counts[0], local=local)
-        variables = _stage(_point.friction_poles, settings, forces, for_friction, ["friction"])
+        variables = _stage(_point.friction_poles, settings, forces, inputs, ["friction"])
         settings = replace(common, kind=noise, poles=counts[1])
-        variables |= _stage(_point.noise_poles, settings, forces, for_noise, ["noise"])
+        variables |= _stage(_point.noise_poles, settings, forces, inputs, ["noise"])
 
     recorded = {
         "method": "non-markovian",
@@ -227,4 +225,8 @@ def decompose(
         "window": common.window,
     }
     attrs = {f"embedding_{name}": value for name, value in recorded.items() if value is not None}
-    return carried(forces).assign(variables).assign_attrs(attrs, stage="embedding")
+    return (
+        carried(forces, ["truncation_error"])
+        .assign(variables)
+        .assign_attrs(attrs, stage="embedding")
+    )

@@ -158,6 +158,13 @@ class Fitter:
         weights = fit.weights if self._controls is None else self._controls.on_nodes(fit.weights)
         return self.assessed(weights, fit.rates)
 
+    def with_rates(self, rates: ComplexArray) -> Array:
+        """The weights at all nodes for the given rates ([node], pole), as they are stored."""
+        if rates.ndim > 1:
+            return self.scheme.weights(self._problem, rates)
+        weights = _in_pieces(partial(self.scheme.weights, rates=rates), self._problem)
+        return weights if self._controls is None else self._controls.on_nodes(weights)
+
     def _score(self, fit: Fit) -> float:
         """The error that a search lowers. Accuracy at Ω is cheap with weights of any sign."""
         return max(fit.peak_error.max(), (1.8 if self._positive else 6) * fit.vibration_error.max())

@@ -1,40 +1,20 @@
 """The decomposition of one sweep point: from its spectra to the variables of an embedding."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from nmefld_xr.core import Point
-from nmefld_xr.embedding.common import adjoint, checked_noise, place, spectrum
+from nmefld_xr.embedding.common import REACH_INPUTS, Reach, adjoint, checked_noise, place, spectrum
 from nmefld_xr.embedding.fit._classical import thermal_embedding
 from nmefld_xr.embedding.fit._conditioning import balanced, quantum_factor, smoothed, windowed
 from nmefld_xr.embedding.fit._fit import Fit, Fitter
 from nmefld_xr.embedding.fit._least_squares import SCHEMES
+from nmefld_xr.embedding.fit._settings import NEAR, Settings
 from nmefld_xr.embedding.fit._target import Target, size
+from nmefld_xr.embedding.fit._within import Within
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array
-
-#: Frequencies up to this multiple of the highest vibration come first when a fit cannot meet all.
-_NEAR = 4.0
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the user asked of one fit. `kind` is one of the `SCHEMES`."""
-
-    kind: str
-    tolerance: float
-    poles: int | None
-    boundaries: tuple[str, ...]
-    local: bool = False
-    band: tuple[float, float] | None = None
-    smoothing: float | None = None
-    window: float | None = None
-
-    @property
-    def size(self) -> int:
-        """The stored number of poles."""
-        return self.poles or SCHEMES[self.kind].limit
 
 
 def _nodes(point: Point, values: Array) -> Array:
@@ -48,7 +28,23 @@ def _conditioned(settings: Settings, point: Point, values: Array, thermal: Array
     return values if settings.window is None else windowed(point["omega"], values, settings.window)
 
 
-def _fit(settings: Settings, point: Point, values: Array) -> Fit:
+def _whole(settings: Settings, point: Point, target: Target) -> tuple[Fitter, Fit]:
+    """The fit that treats all positions alike."""
+    fitter = Fitter(settings.kind, target, settings.tolerance, point.grid, settings.boundaries)
+    fit, omega = fitter.fit(settings.poles, settings.local), target.omega
+    edge = NEAR * max(target.vibrations, default=np.inf)
+    if settings.free and (fit.node_error or 0) > settings.tolerance and omega[5] < edge < omega[-1]:
+        # Not all frequencies can be fitted, so the poles go to those that the nuclei feel.
+        low = Target.of(omega, target.values, target.vibrations, (0, edge), target.distance)
+        if low.peak > 0:
+            near = Fitter(settings.kind, low, settings.tolerance, point.grid, settings.boundaries)
+            if near.assessed(fit.weights, fit.rates).error > 2 * settings.tolerance:
+                better = near.fit(local=settings.local)
+                fit = fitter.assessed(better.weights, better.rates)
+    return fitter, fit
+
+
+def _fit(settings: Settings, point: Point, values: Array, what: str) -> Fit:
     mass, frequency, omega = point["mode_mass"], point["mode_frequency"], point["omega"]
     mesh = _nodes(point, np.stack(np.meshgrid(*point.grid, indexing="ij"), axis=-1))
     energy = mass * frequency * (mesh - point["equilibrium_position"]) ** 2
@@ -63,18 +59,12 @@ def _fit(settings: Settings, point: Point, values: Array) -> Fit:
             f"The spectra end at omega={omega[-1]:.4g}, below the vibration at "
             f"{frequency.max():.4g}{point.where}. The fit there is an extrapolation."
         )
-    fitter = Fitter(settings.kind, target, settings.tolerance, point.grid, settings.boundaries)
-    fit = fitter.fit(settings.poles, settings.local)
-    edge = _NEAR * max(target.vibrations, default=np.inf)
-    free = settings.band is None and settings.poles is None and settings.kind != "ou"
-    if free and (fit.node_error or 0) > settings.tolerance and omega[5] < edge < omega[-1]:
-        # Not all frequencies can be fitted, so the poles go to those that the nuclei feel.
-        low = Target.of(omega, weighted, frequency, (0, edge), distance)
-        if low.peak > 0:
-            near = Fitter(settings.kind, low, settings.tolerance, point.grid, settings.boundaries)
-            if near.assessed(fit.weights, fit.rates).error > 2 * settings.tolerance:
-                better = near.fit(local=settings.local)
-                fit = fitter.assessed(better.weights, better.rates)
+    fitter, fit = _whole(settings, point, target)
+    counted = fit
+    if all(name in point for name in REACH_INPUTS) and len(target.vibrations):
+        within = Within(Reach.of(point, settings.boundaries), target, fitter, point.grid)
+        fit, counted = within.served(fit, settings)
+    _report(settings, point, counted, what)
     return replace(fit, weights=fitter.scheme.unweighted(fit.weights, root))
 
 
@@ -105,7 +95,6 @@ def _report(settings: Settings, point: Point, fit: Fit, what: str) -> None:
 
 def _stored(settings: Settings, point: Point, fit: Fit, what: str) -> dict[str, Array]:
     """The fit on the grid, padded with poles that have no weight."""
-    _report(settings, point, fit, what)
     scheme, shape = SCHEMES[settings.kind], tuple(map(len, point.grid))
     unused = (0, settings.size - fit.weights.shape[1])
     weights = np.pad(fit.weights, [(0, 0), unused, (0, 0), (0, 0)])
@@ -125,7 +114,7 @@ def friction_poles(settings: Settings, point: Point) -> dict[str, Array]:
     rough = any(each is not None for each in (settings.band, settings.smoothing, settings.window))
     if rough and np.abs(values - values.swapaxes(-1, -2)).max() <= 1e-6 * np.abs(values).max():
         values = values.real  # Im γ̃ depends on all frequencies, the unwanted ones included
-    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0))
+    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0), "friction")
     return _stored(settings, point, fit, "friction")
 
 
@@ -139,7 +128,7 @@ def noise_poles(settings: Settings, point: Point) -> dict[str, Array]:
         friction = _nodes(point, point["friction_spectrum"])
         if size(values.real / quantum - friction).max() <= 0.01 * size(friction).max():
             thermal = quantum
-    fit = _fit(settings, point, _conditioned(settings, point, values, thermal))
+    fit = _fit(settings, point, _conditioned(settings, point, values, thermal), "noise")
     return _stored(settings, point, fit, "noise")
 
 
@@ -160,7 +149,7 @@ def classical_poles(settings: Settings, point: Point) -> dict[str, Array]:
             f"noise at omega={lowest:g} must be 2 kT times the friction, with kT={kT:g}. "
             f"That is not so{point.where}. Use noise='filter'."
         )
-    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0))
+    fit = _fit(settings, point, _conditioned(settings, point, values, 1.0), "friction")
     stored = _stored(settings, point, fit, "friction")
     errors = {name: stored[f"friction_{name}"] for name in ("error", "vibration_error")}
     arrays = thermal_embedding(stored["filter_weight"], stored["filter_rate"], kT)

@@ -6,33 +6,40 @@ channels' coupling vectors w, K = H − (i/2) Σ w w†, and the Fermi function'
     ρ̇ = −i (K ρ − ρ K†) + Σ w w† / 2 + Σ r (a w† + w a†),        i ȧ = (K − χ) a + w,
 
 with one auxiliary vector a for each channel and pole. The real state holds Re ρ + Im ρ, which
-determines a Hermitian ρ, and then the real and imaginary parts of each a.
+determines a Hermitian ρ, and then the real and imaginary parts of each a. No matrix over the
+states is ever formed, so a position costs the cube of the number of orbitals.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from nmefld_xr.electronic.negf import fermi_poles
 from nmefld_xr.embedding.common import adjoint
-from nmefld_xr.embedding.path._balanced_truncation import Local
-from nmefld_xr.models import System
+from nmefld_xr.embedding.path._reduced import affine
+from nmefld_xr.models import NARROWEST, System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
+
+#: A state that the leads hardly reach decays at this rate, in eV, as in the Green's functions.
+_DARK_WIDTH = 1e-6
+#: Near an exceptional point K is moved by this share of its widths, to keep its eigenvectors apart.
+_WORST_CONDITION, _NUDGE = 1e4, 1e-7
 
 
 def _plus_adjoint(matrices: Array) -> Array:
     return matrices + adjoint(matrices)
 
 
-def _flat(hermitian: Array) -> FloatArray:
-    """Real coordinates that keep Tr AB as their scalar product."""
-    return (hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1)
+def _flat(matrices: Array) -> Array:
+    """Coordinates that are real for Hermitian matrices, and keep Tr AB as their scalar product."""
+    flat = (0.5 - 0.5j) * matrices + (0.5 + 0.5j) * matrices.swapaxes(-1, -2)
+    return flat.reshape(*matrices.shape[:-2], -1)
 
 
-def _parts(vectors: Array) -> FloatArray:
-    return np.concatenate([vectors.real, vectors.imag], axis=-1)
+def _state(hermitian: Array, vectors: Array) -> FloatArray:
+    """The real states of ρ (..., n, n) and a (..., channel, pole, n)."""
+    parts = np.concatenate([vectors.real, vectors.imag], axis=-1)
+    return np.concatenate([_flat(hermitian).real, parts.reshape(*parts.shape[:-3], -1)], axis=-1)
 
 
 def _extend(
@@ -62,79 +69,131 @@ def _extend(
     return hamiltonian, w
 
 
-class Orbitals:
-    """The equations at one position; see `Local`. The poles are (lead, pole)."""
+def _diagonalised(k: ComplexArray, w: ComplexArray) -> tuple[ComplexArray, ...]:
+    """K = right · diag(energy) · left, and each state's leak into each channel."""
+    energy, right = np.linalg.eig(k)
+    merged = np.linalg.svd(right, compute_uv=False)[:, -1] < 1 / _WORST_CONDITION
+    if merged.any():
+        size = np.median(-energy[merged].imag, axis=1).clip(NARROWEST, 1.0)
+        pattern = np.diag(np.cos(2.4 * np.arange(k.shape[1])))
+        energy[merged], right[merged] = np.linalg.eig(
+            k[merged] + _NUDGE * np.multiply.outer(size, pattern)
+        )
+    leak = abs(w.conj() @ right) ** 2
+    width = leak.sum(axis=1)
+    energy = energy.real - 0.5j * np.where(width < NARROWEST, _DARK_WIDTH, width)
+    return energy, right, np.linalg.inv(right), leak
 
-    def __init__(
-        self, system: System, poles: ComplexArray, residues: FloatArray, x: FloatArray
-    ) -> None:
+
+class Orbitals:
+    """The equations at the positions `x`, for frequencies up to `top`. See `Electrons`.
+
+    `tolerance` is the error of the Fermi function.
+    """
+
+    def __init__(self, system: System, x: FloatArray, top: float, tolerance: float) -> None:
         couplings = [lead.coupling(x) for lead in system.leads]
         slopes = [lead.coupling.gradient(x) for lead in system.leads]
-        h, w = _extend(system, system.hamiltonian(x), couplings, True)
+        levels = system.hamiltonian(x)
+        h, w = _extend(system, levels, couplings, True)
         dh, dw = _extend(system, system.hamiltonian.gradient(x), slopes, False)
-        channels = [len(v) for v in couplings]
-        poles, residues = np.repeat(poles, channels, axis=0), np.repeat(residues, channels, axis=0)
-        size, unit = len(h), np.eye(len(h))
-        k = h - 0.5j * w.T @ w.conj()
-        dk = dh - 0.5j * (dw.swapaxes(1, 2) @ w.conj() + w.T @ dw.conj())
-
-        basis = np.eye(size**2).reshape(-1, size, size)
-        basis = ((1 + 1j) * basis + (1 - 1j) * basis.swapaxes(1, 2)) / 2
-        self._density = _flat(_plus_adjoint(-1j * k @ basis)).T
-        rates = -1j * (k - poles.reshape(-1, 1, 1) * unit)
-        self._auxiliary = np.block([[rates.real, -rates.imag], [rates.imag, rates.real]])
-        feeds = np.einsum("am,cn->camn", np.concatenate([unit, 1j * unit]), w.conj())
-        feeds = np.einsum("cp,cak->kcpa", residues, _flat(_plus_adjoint(feeds)))
-        self._feed = feeds.reshape(size**2, -1)
-
-        green = np.linalg.inv(poles[..., None, None] * unit - k)
-        a = np.einsum("cpmn,cn->cpm", green, w)
-        da = np.einsum("cpmn,icpn->icpm", green, np.einsum("imn,cpn->icpm", dk, a) + dw[:, :, None])
-        inflow = w / 4 + np.einsum("cp,cpm->cm", residues, a)
-        dinflow = dw / 4 + np.einsum("cp,icpm->icm", residues, da)
-        state = np.linalg.solve(self._density, -_flat(_plus_adjoint(inflow.T @ w.conj())))
-        rho = np.tensordot(state, basis, 1)
-        source = -1j * dk @ rho + dinflow.swapaxes(1, 2) @ w.conj() + inflow.T @ dw.conj()
-        drho = np.linalg.solve(self._density, -_flat(_plus_adjoint(source)).T)
-        self.drive: FloatArray = np.concatenate([drho, _parts(da).reshape(len(x), -1).T])
+        leads = np.array([(lead.mu, lead.kT) for lead in system.leads])
+        mu, kT = leads.repeat([each.shape[1] for each in couplings], axis=0).T[..., None]
+        extent = np.abs(levels).sum(axis=-1).max() + np.abs(mu).max() + top
+        # Beyond its reach the Fermi function tends to ½, which the friction barely feels.
+        reach = max(50 * extent, 200.0, 20 * kT.max()) / kT.min()
+        poles, weights = fermi_poles(2.0 ** math.ceil(math.log2(reach)), tolerance)
+        self._poles, self._residues = mu + 1j * kT * poles, kT * weights  # (channel, pole)
+        self._k, self._w = h - 0.5j * w.swapaxes(1, 2) @ w.conj(), w
+        self._energy, self._right, self._left, leak = _diagonalised(self._k, w)
+        self.drive = self._slope(dh, dw, leak).swapaxes(1, 2)
 
         # A wide band's coupling adds −2 Re Σ [i r a† w′ − (i/2) w† ρ w′] to the force.
-        vertex = dh + _plus_adjoint(-0.5j * dw.swapaxes(1, 2) @ w.conj())
-        direct = 2 * np.einsum("cp,ica->icpa", residues, _parts(1j * dw))
-        self.output: FloatArray = -np.concatenate(
-            [_flat(vertex), direct.reshape(len(x), -1)], axis=1
+        vertex = dh + _plus_adjoint(-0.5j * dw.swapaxes(2, 3) @ w.conj()[:, None])
+        self.output = -_state(vertex, 2j * self._residues[..., None] * dw[..., None, :])
+
+        # d‖ρ‖²/2dt = Σ_c −|ρw|² + 2 Re (ρw)† Σ_p r a ≤ Σ_c |Σ_p r a|², and with these weights the
+        # decay of the a outweighs that, whatever K and w are.
+        share = weights / poles**1.5
+        needed = self._residues**2 / self._poles.imag * share.sum() / share
+        size = h.shape[1]
+        self.metric = np.r_[np.ones(size**2), needed.repeat(2 * size)]
+
+    def _slope(self, dh: Array, dw: Array, leak: Array) -> FloatArray:
+        """∂y_ss/∂x as (position, mode, state)."""
+        energy, right, left, w = (
+            each[:, None] for each in (self._energy, self._right, self._left, self._w)
         )
+        dk = dh - 0.5j * _plus_adjoint(dw.swapaxes(2, 3) @ w.conj())
+        # From here on everything is in the basis of K's eigenvectors.
+        dk, w, dw = left @ dk @ right, w @ left.swapaxes(2, 3), dw @ left.swapaxes(2, 3)
+        green = 1 / (self._poles[..., None] - energy[..., None, None, :])
+        a = green * w[..., None, :]
+        da = green * (a @ dk.swapaxes(2, 3)[:, :, None] + dw[..., None, :])
+        inflow, dinflow = (
+            (each / 4 + np.einsum("cp,xicpm->xicm", self._residues, vectors)).swapaxes(2, 3)
+            for each, vectors in ((w, a), (dw, da))
+        )
+        decay = 1j * (energy[..., None] - energy.conj()[..., None, :])
+        rho = _plus_adjoint(inflow @ w.conj()) / decay
+        here, state = np.nonzero(leak.sum(axis=1) < NARROWEST)
+        filling = 0.5 + 2 * (self._residues * green[here, 0, :, :, state].real).sum(axis=-1)
+        faint = leak[here, :, state] + 1e-26
+        rho[here, 0, state, state] = (faint * filling).sum(axis=1) / faint.sum(axis=1)
+        drho = _plus_adjoint(-1j * dk @ rho + dinflow @ w.conj() + inflow @ dw.conj()) / decay
+        return _state(right @ drho @ adjoint(right), da @ right.swapaxes(2, 3)[:, :, None])
 
-    def _split(self, block: Array) -> tuple[Array, Array]:
-        count = len(self._density)
-        return block[:count], block[count:].reshape(*self._auxiliary.shape[:2], -1)
+    def _split(self, states: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        """The inverse of `_state`."""
+        size, outer = self._k.shape[1], states.shape[:-1]
+        square = states[..., : size**2].reshape(*outer, size, size)
+        parts = states[..., size**2 :].reshape(*outer, *self._poles.shape, 2, size)
+        rho = (0.5 + 0.5j) * square + (0.5 - 0.5j) * square.swapaxes(-1, -2)
+        return rho, parts[..., 0, :] + 1j * parts[..., 1, :]
 
-    def apply(self, block: FloatArray) -> FloatArray:
-        """L · block."""
-        rho, a = self._split(block)
-        top = self._density @ rho + self._feed @ block[len(rho) :]
-        return np.concatenate([top, (self._auxiliary @ a).reshape(-1, block.shape[1])])
+    def project(self, trial: FloatArray, test: FloatArray) -> FloatArray:
+        """testᵀ L trial at every position. L is affine in K and w."""
+        rho, a = self._split(trial.T)
+        fed = np.einsum("cp,scpm->smc", self._residues, a)
 
-    def snapshots(self, omega: FloatArray) -> tuple[ComplexArray, ComplexArray]:
-        """(iω − L)⁻¹ drive and (iω − Lᵀ)⁻¹ outputᵀ, each of shape (omega, state, mode)."""
-        shift = 1j * omega[:, None, None]
-        top = np.linalg.inv(shift * np.eye(len(self._density)) - self._density)
-        bottom = np.linalg.inv(shift[:, None] * np.eye(self._auxiliary.shape[1]) - self._auxiliary)
-        flat = (len(omega), -1, len(self.output))
-        rho, a = self._split(self.drive)
-        a = (bottom @ a).reshape(flat)
-        right = np.concatenate([top @ (rho + self._feed @ a), a], axis=1)
-        rho, a = self._split(self.output.T)
-        rho = top.swapaxes(1, 2) @ rho
-        a = bottom.swapaxes(2, 3) @ (a + (self._feed.T @ rho).reshape(len(omega), *a.shape))
-        return right, np.concatenate([rho, a.reshape(flat)], axis=1)
+        def reduced(k: ComplexArray, w: ComplexArray) -> FloatArray:
+            vectors = -1j * (a.reshape(-1, len(k)) @ k.T).reshape(a.shape)
+            return (_state(_plus_adjoint(fed @ w.conj() - 1j * k @ rho), vectors) @ test).T
 
+        size = self._k.shape[1]
+        shares, parts = affine(np.concatenate([self._k, self._w], axis=1))
+        constant = (_state(0 * rho, 1j * self._poles[..., None] * a) @ test).T
+        return constant + np.tensordot(shares, [reduced(p[:size], p[size:]) for p in parts], 1)
 
-def orbitals(system: System, x: FloatArray, top: float) -> Callable[[FloatArray], Local]:
-    """The equations at any of the positions `x`, for frequencies up to `top`."""
-    mu, kT = np.array([(lead.mu, lead.kT) for lead in system.leads]).T[..., None]
-    extent = np.abs(system.hamiltonian(x)).sum(axis=-1).max() + np.abs(mu).max() + top
-    # Beyond its reach the Fermi function tends to ½, which the friction barely feels.
-    reach = max(50 * extent, 200.0, 20 * kT.max()) / kT.min()
-    poles, weights = fermi_poles(2.0 ** math.ceil(math.log2(reach)), 1e-7)
-    return partial(Orbitals, system, mu + 1j * kT * poles, kT * weights)
+    def snapshots(self, index: int, omega: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        """(iω − L)⁻¹ drive and (iω − Lᵀ)⁻¹ outputᵀ, each of shape (omega, state, mode).
+
+        A complex state holds any matrix ρ, and the vectors a at ω and at −ω.
+        """
+        energy, right, left, w = (
+            each[index] for each in (self._energy, self._right, self._left, self._w)
+        )
+        size, residues = len(energy), self._residues[..., None]
+        both = np.array([omega, -omega])[..., None, None, None, None]
+        gaps = omega[:, None, None, None] + energy[:, None] - energy.conj()
+        offsets = energy - self._poles[..., None]
+
+        def times(vectors: Array, matrix: Array) -> Array:
+            return (vectors.reshape(-1, size) @ matrix).reshape(vectors.shape)
+
+        def joined(rho: Array, a: Array) -> ComplexArray:
+            parts = np.concatenate([a[0] + a[1].conj(), -1j * (a[0] - a[1].conj())], axis=-1) / 2
+            flat = np.concatenate([_flat(rho), parts.reshape(*rho.shape[:2], -1)], axis=-1)
+            return flat.swapaxes(1, 2)
+
+        rho, a = self._split(self.drive[index].T)
+        a = times(a, left.T) / (1j * (both + offsets))
+        fed = (residues * a).sum(axis=-2).swapaxes(-1, -2) @ (w @ left.T).conj()
+        rho = (left @ rho @ adjoint(left) + fed[0] + adjoint(fed[1])) / (1j * gaps)
+        reached = joined(right @ rho @ adjoint(right), times(a, right.T))
+
+        rho, a = self._split(self.output[index])
+        rho = adjoint(left) @ (adjoint(right) @ rho @ right / (1j * gaps.swapaxes(2, 3))) @ left
+        fed = w @ np.array([rho.swapaxes(2, 3), rho.conj()])
+        a = times(a + 2 * residues * fed[..., None, :], right.conj())
+        return reached, joined(rho, times(a / (1j * (both - offsets.conj())), left.conj()))

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,11 +12,12 @@ import xarray as xr
 
 from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces, mesh
-from nmefld_xr.embedding.common import place, spectral_inputs, spectrum
+from nmefld_xr.embedding.common import REACH_INPUTS, Reach, place, spectral_inputs, spectrum
 from nmefld_xr.embedding.fit import noise_embedding
-from nmefld_xr.embedding.path._balanced_truncation import Local, Verdict, reduce
-from nmefld_xr.embedding.path._orbitals import orbitals
-from nmefld_xr.embedding.path._reduced import Target
+from nmefld_xr.embedding.path._orbitals import Orbitals
+from nmefld_xr.embedding.path._reduced import Electrons
+from nmefld_xr.embedding.path._reduction import everywhere, within_reach
+from nmefld_xr.embedding.path._yardstick import Target
 from nmefld_xr.errors import InputError, check_count, check_memory, warn
 from nmefld_xr.models import Model, System, check_model
 from nmefld_xr.schema import SCALES, FloatArray, Layout, require
@@ -29,19 +30,26 @@ _BAND = 10
 _CHECKED = 24
 
 _TRUNCATION = ("hierarchy_tier", "fermi_poles")
-_TABLES = ("memory_drift", "memory_input", "memory_output", "memory_decay_rate", "friction_error")
+_TABLES = (
+    "memory_drift",
+    "memory_input",
+    "memory_output",
+    "memory_decay_rate",
+    "friction_error",
+    "friction_vibration_error",
+)
 
 
-def _hierarchy(system: System, x: FloatArray, point: Point) -> Callable[[FloatArray], Local]:
-    """The HEOM at a position, with the truncation that gave the forces."""
+def _hierarchy(system: System, x: FloatArray, point: Point) -> Electrons:
+    """The HEOM with the truncation that gave the forces."""
     from nmefld_xr.electronic.heom import Equations, check
     from nmefld_xr.embedding.path._interacting import Hierarchy
 
     tier, poles = (int(point[name]) for name in _TRUNCATION)
-    return partial(Hierarchy, Equations(system, check(system, x, None, tier, poles)))
+    return Hierarchy(Equations(system, check(system, x, None, tier, poles)), x)
 
 
-def _target(point: Point, top: float) -> Target:
+def _target(point: Point, top: float, boundaries: tuple[str, ...]) -> Target:
     omega, frequency = point["omega"], point["mode_frequency"]
     inside = max(1, int(np.sum(omega <= top)))
     spread = np.linspace(0, inside - 1, _CHECKED).round().astype(int)
@@ -56,49 +64,54 @@ def _target(point: Point, top: float) -> Target:
         point["mode_mass"],
         frequency,
         float(point["thermal_energy"]),
+        Reach.of(point, boundaries),
+        set(boundaries) == {"closed"},
     )
 
 
-def _report(point: Point, verdict: Verdict, tolerance: float) -> None:
-    def worst(values: FloatArray) -> str:
-        return place(point, map(int, np.unravel_index(values.argmax(), point["potential"].shape)))
-
-    name = f"The path memory of {verdict.memory.states} states"
-    if not verdict.stable:
-        where = "on an orbit"
-        if verdict.decay.min() <= 0:
-            where = f"at {worst(-verdict.decay)}"
-        raise InputError(
-            f"{name}{point.where} is unstable: it grows without bound {where}. "
-            "Give another number of states, or a shorter x grid."
-        )
-    if not verdict.meets(tolerance):
-        warn(
-            f"{name}{point.where} misses the tolerance {tolerance:g}: its error is "
-            f"{verdict.error.max():.3g} at {worst(verdict.error)}, and "
-            f"{verdict.path_error:.2g} on orbits. Give more states, or a shorter x grid."
-        )
+def _equations(
+    system: System, x: FloatArray, point: Point, target: Target, top: float
+) -> Iterator[tuple[Electrons, Target]]:
+    """The equations for a first attempt and for a second, each with the friction to be met."""
+    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
+        yield from [(_hierarchy(system, x, point), target)] * 2
+        return
+    for fermi_error in (1e-7, 1e-11):  # only a very weak damping needs the second
+        orbitals = Orbitals(system, x, top, fermi_error)
+        if any(math.isinf(each.bandwidth) and not each.coupling.constant for each in system.leads):
+            # The forces of such a band are good to 1e-5 of their peak, which is too coarse a
+            # yardstick where the friction is weak.
+            lags = (orbitals.snapshots(index, target.omega)[0] for index in range(len(x)))
+            exact = list(map(np.matmul, orbitals.output, lags))
+            target = replace(target, spectrum=np.array(exact))
+        yield orbitals, target
 
 
-def _memory(model: Model, sizes: range, tolerance: float, point: Point) -> dict[str, Any]:
+def _memory(
+    model: Model, boundaries: tuple[str, ...], sizes: range, tolerance: float, point: Point
+) -> dict[str, Any]:
     shape, x = point["potential"].shape, mesh(point.grid)
     low, top = point["mode_frequency"].min(), _BAND * point["mode_frequency"].max()
     omega = np.r_[0, np.geomspace(low, top, 1 + round(math.log(top / low, 2.2)))]
-    system, target = model._at(point.parameters), _target(point, top)
-    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
-        at = _hierarchy(system, x, point)
-    else:
-        at = orbitals(system, x, top)
-        if any(math.isinf(lead.bandwidth) for lead in system.leads):
-            # The forces of a wide band are good to 1e-5 of their peak, which is too coarse a
-            # yardstick where the friction is weak.
-            exact = [each.output @ each.snapshots(target.omega)[0] for each in map(at, x)]
-            target = replace(target, spectrum=np.array(exact))
-    verdict = reduce(lambda index: at(x[index]), omega, target, sizes, tolerance)
-    _report(point, verdict, tolerance)
-    memory = verdict.memory.padded(sizes[-1])
-    values = memory.drift, memory.drive, memory.output, verdict.decay, verdict.error
-    return {"path_error": verdict.path_error} | {
+    attempts = _equations(
+        model._at(point.parameters), x, point, _target(point, top, boundaries), top
+    )
+    electrons, target = next(attempts)
+    found = everywhere(electrons, omega, target, sizes, tolerance)
+    if found is None:
+        electrons, target = next(attempts)
+        found = within_reach(electrons, omega, target, sizes, tolerance)
+    if found.worst > tolerance:
+        worst = int(np.argmax(found.importance * found.error))
+        warn(
+            f"The path memory of {found.memory.states} states{point.where} misses the tolerance "
+            f"{tolerance:g}: its error is {found.error[worst]:.3g} at "
+            f"{place(point, np.unravel_index(worst, shape))}, and {found.path_error:.2g} on orbits. "
+            "Give more states."
+        )
+    memory, damping = found.memory.padded(sizes[-1]), target.vibration_error(found.memory)
+    values = memory.drift, memory.drive, memory.output, found.decay, found.error, damping
+    return {"path_error": found.path_error} | {
         name: each.reshape(shape + each.shape[1:])
         for name, each in zip(_TABLES, values, strict=True)
     }
@@ -107,7 +120,7 @@ def _memory(model: Model, sizes: range, tolerance: float, point: Point) -> dict[
 def _check_forces(model: Model, forces: xr.Dataset) -> list[str]:
     """Check that `forces` belong to `model`, and list what the kernel reads from them."""
     inputs = spectral_inputs(forces, ["friction_spectrum"])
-    needed = ["friction_spectrum_imag", "potential", "adiabatic_force", *SCALES]
+    needed = ["friction_spectrum_imag", *REACH_INPUTS, *SCALES]
     if forces.attrs.get("forces_solver") == "heom":
         needed += _TRUNCATION
     require(forces, needed, "forces from electronic_forces")
@@ -205,7 +218,7 @@ def path_memory(
         )
     embedding = noise_embedding(forces, noise=noise, tolerance=tolerance, noise_poles=noise_poles)
     memory = map_points(
-        partial(_memory, model, sizes, goal),
+        partial(_memory, model, Layout.of(forces).boundaries(forces), sizes, goal),
         forces,
         inputs,
         (*_TABLES, "path_error"),
