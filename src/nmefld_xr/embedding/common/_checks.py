@@ -6,12 +6,13 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Point, map_points
+from nmefld_xr.core import Point, map_points, semidefinite
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import MODE_DIMS, Array, Layout, require
 
-#: A level of the noise this far below zero, relative to the peak, is rounding or quadrature error.
-_ROUNDING = 1e-4
+#: A level of the noise this far below zero, relative to the peak, is an error of rounding or
+#: quadrature, and that far one of a truncated hierarchy.
+_ROUNDING, _TRUNCATION = 1e-4, 0.5
 #: The default error of a fit, relative to the peak. Half of it is allowed at the vibrations.
 TOLERANCE = 0.02
 _MOST_POLES = 128
@@ -53,7 +54,9 @@ def spectrum(point: Point, name: str) -> Array:
 def checked_noise(point: Point) -> Array:
     """D̃ of shape (*grid, omega, mode, mode), checked to be Hermitian and semidefinite."""
     noise = spectrum(point, "noise_spectrum")
-    limit = _ROUNDING * np.abs(noise).max()
+    # A truncated hierarchy dips below zero where the true noise is far smaller than its error.
+    truncated = "truncation_error" in point and point["truncation_error"].any()
+    limit = (_TRUNCATION if truncated else _ROUNDING) * np.abs(noise).max()
     if noise.shape[-1] == 1:
         faults = {"is negative": -noise[..., 0, 0].real}
     else:
@@ -68,7 +71,8 @@ def checked_noise(point: Point) -> Array:
                 f"omega={point['omega'][index[-1]]:.4g}{point.where}: it is off by "
                 f"{size.max() / np.abs(noise).max():.2g} of its peak. No noise has such a spectrum."
             )
-    return noise
+    dips = truncated and max(each.max() for each in faults.values()) > 0
+    return semidefinite(noise) if dips else noise
 
 
 def _check_modes(forces: xr.Dataset) -> None:
@@ -98,6 +102,7 @@ def spectral_inputs(forces: xr.Dataset, names: Iterable[str]) -> list[str]:
         if not np.all(np.diff(forces[grid].values) > 0):
             raise InputError(f"The grid {grid} must increase. Use forces.sortby({grid!r}).")
     inputs = ["omega", *names, *(f"{name}_imag" for name in names if f"{name}_imag" in forces)]
+    inputs += ["truncation_error"] * ("truncation_error" in forces)
     if all(forces[name].chunks is None for name in inputs):
 
         def check(point: Point) -> dict[str, float]:
