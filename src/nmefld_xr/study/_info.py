@@ -54,6 +54,8 @@ def _state(store: Store, path: str, group: Group, verify: bool) -> tuple[str, li
         absent = {array.file(tuple(i)) for i in np.argwhere(~found.whole)} if finished else set()
         faults += [f"{folder.name}/{file} is missing" for file in sorted(absent - {*found.damaged})]
     total = sum(array.count for array in group.bulk.values())
+    if finished and not faults and store.changing(path):
+        return "whole, with an UNFINISHED change", faults
     if finished and not faults:
         return "complete", faults
     state = "DAMAGED" if finished else "UNFINISHED"

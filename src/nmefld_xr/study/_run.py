@@ -21,6 +21,7 @@ from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
 from nmefld_xr.study._file import METHODS, read_study
 from nmefld_xr.study._info import RESULTS, is_whole
+from nmefld_xr.study._settings import same_settings
 from nmefld_xr.study._stages import Stages
 from nmefld_xr.units import to_internal
 
@@ -46,6 +47,8 @@ class Run:
         self._methods = stages.study.dynamics.methods
         #: Whether trajectories are meant to end, so that the stationary state says little.
         self._transient = "outcomes" in stages.statistics
+        recorded = same_settings(store.attrs().get("nmefld_study"), text)
+        self._plan = partial(Plan, store, trusted=True, recorded=recorded)
 
     def _kept_grids(self) -> dict[str, FloatArray]:
         if "forces" not in self._store.groups:
@@ -73,7 +76,7 @@ class Run:
             raise refusal(store.folder.name, ["it was not made from a study file"])
         if not overwrite and set(stored) - set(self._methods):
             raise refusal(store.folder.name, [f"methods was {stored} and is now {self._methods}"])
-        plan = partial(Plan, store, fresh=overwrite, trusted=True)
+        plan = partial(self._plan, fresh=overwrite)
         forces = stages.forces({} if overwrite else self._kept_grids())
         plans = [(plan("forces", forces), 1.0)]
         if stages.quantum is not None:
@@ -104,7 +107,8 @@ class Run:
 
     def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
         """Store what is missing, and read the whole back."""
-        plan = Plan(self._store, path, dataset, trusted=True)
+        derived = path.endswith("/balance")
+        plan = self._plan(path, dataset, **{"derived": True, "recorded": False} if derived else {})
         self._store.folder.check_space(plan.missing_bytes)
         if plan.missing_bytes:
             with _terminal.bar(
@@ -166,7 +170,7 @@ class Run:
             if not chosen and balance is not None and not self._transient:
                 chosen["duration"] = _choices.duration(balance, embedding["relaxation_time"])
             ensembles[method] = stages.ensemble(embedding, chosen)
-        plans = (Plan(store, f"{m}/ensemble", each, trusted=True) for m, each in ensembles.items())
+        plans = (self._plan(f"{m}/ensemble", each) for m, each in ensembles.items())
         store.folder.check_space(sum(plan.missing_bytes for plan in plans))
         for method, ensemble in ensembles.items():
             end, dt = ensemble["t"].values[-1], ensemble.attrs["ensemble_dt"]
