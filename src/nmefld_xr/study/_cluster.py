@@ -4,6 +4,7 @@ import contextlib
 import logging
 import tempfile
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import dask
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 #: Seconds to wait for a scheduler to answer.
 _PATIENCE = 4
 
-#: Without a dashboard nobody reads these measurements, which take some percent of every core.
+#: Without bokeh nobody reads these measurements, which take some percent of every core.
 _UNWATCHED = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -44,19 +45,22 @@ def cluster(
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(dask.config.set(_UNWATCHED))
+            drawn = find_spec("bokeh") is not None
+            stack.enter_context(dask.config.set({} if drawn else _UNWATCHED))
             local = LocalCluster(
                 n_workers=check_count("--workers", workers),
                 threads_per_worker=1,
                 host="127.0.0.1",
-                # The scheduler serves HTTP even without its dashboard, by default to everyone.
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                # By default the scheduler serves its dashboard to every machine.
+                dashboard_address="127.0.0.1:0",
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="nmefld-")),
                 silence_logs=logging.ERROR,
             )
             client = stack.enter_context(Client(stack.enter_context(local)))
             stack.callback(_silence, client)
+            port = local.scheduler.http_server.port
+            needs = "" if drawn else " (it needs `pip install bokeh`)"
+            note(f"dask's dashboard, for this machine only: http://127.0.0.1:{port}/status{needs}")
         else:
             try:
                 client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))
