@@ -215,17 +215,16 @@ def finish(plan: Plan, t: FloatArray, tally: Tally) -> dict[str, Any]:
     if not result["reliable"]:
         warn(f"The rate{plan.crossing.polymer.table.where} is not reliable. {result['doubt']}")
 
-    # Beyond the run, κ(t) follows the rate law.
-    later = np.exp(-decay * max(kappa, 0) * (t - times[-1]).clip(0))
-    later = np.where(t > times[-1] * (1 + 1e-9), np.nan if missing else later, 1.0)
+    errors = np.einsum("ij,ij->i", slopes @ covariance, slopes).clip(0) ** 0.5
+    late_value, late_error = (np.nan, np.nan) if missing else (kappa, kappa_error)
     tst = plan.rates[0]
     return result | {
         "rate": tst * kappa,
         "rate_error": tst * math.hypot(kappa_error, kappa * plan.relative_error),
         "tst_rate": tst,
         "tst_rate_error": tst * plan.relative_error,
-        "transmission": np.interp(t, times, raw) * later,
-        "transmission_error": np.interp(t, times, np.diag(covariance).clip(0) ** 0.5) * later,
+        "transmission": np.interp(t, times * (1 + 1e-9), corrected, right=late_value),
+        "transmission_error": np.interp(t, times * (1 + 1e-9), errors, right=late_error),
         "transmission_coefficient": kappa,
         "transmission_coefficient_error": kappa_error,
         "plateau_start": times[plateau][0],

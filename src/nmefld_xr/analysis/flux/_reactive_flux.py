@@ -19,7 +19,7 @@ from nmefld_xr.units import to_internal
 
 #: The fewest trajectories in a task, and the most tasks of a sweep point.
 _CHUNK, _MOST_CHUNKS = 1024, 128
-_TIMES = 201
+_TIMES_A_DECADE = 48
 
 
 def _surface(given: Any, embedding: xr.Dataset, bounds: Bounds) -> tuple[int, xr.Variable]:
@@ -53,12 +53,19 @@ def _time(name: str, value: Any) -> float | None:
     return None if time is None else float(time)
 
 
-def _span(embedding: xr.Dataset) -> float:
-    """A time by which trajectories have lost their energy, or diffused off the barrier."""
-    frequency = embedding["mode_frequency"].where(lambda f: f > 0, embedding["thermal_energy"])
-    diffusion = 40 * embedding["fastest_rate"] / frequency**2
-    times = [diffusion.max(), 8 * embedding["relaxation_time"].max()]
-    return float(f"{max(time for time in times if np.isfinite(time)):.2g}")
+def _times(embedding: xr.Dataset, duration: float | None) -> FloatArray:
+    """0, and the same logarithmic times for every result, so that results can be joined.
+
+    They end when trajectories should have lost their energy, or diffused off the barrier.
+    """
+    if duration is None:
+        frequency = embedding["mode_frequency"].where(lambda f: f > 0, embedding["thermal_energy"])
+        scales = 100 * embedding["fastest_rate"] / frequency**2, 15 * embedding["relaxation_time"]
+        longest = max(float(scale.where(np.isfinite(scale), 1).max()) for scale in scales)
+        duration = float(f"{10 ** (np.ceil(2 * np.log10(longest)) / 2):.3g}")
+    powers = np.arange(-1, np.log10(duration), 1 / _TIMES_A_DECADE)
+    times = np.array([float(f"{10**power:.3g}") for power in powers])
+    return np.r_[0, times[times < duration], duration]
 
 
 def _tally(trajectories: range, plan: Array) -> Any:
@@ -121,9 +128,9 @@ def reactive_flux(
     xarray.Dataset
         Lazy. ``rate``, ``tst_rate``, ``transmission(t)`` and ``transmission_coefficient``, each
         with an ``_error``; ``plateau_start``, ``plateau_end`` and ``n_beads``; ``reliable``, and
-        ``doubt``, which says why not. After ``plateau_end``, ``transmission`` follows the rate
-        law. On a periodic or mirrored grid the reactant is one well, and the rate is that of
-        leaving it in one direction.
+        ``doubt``, which says why not. ``transmission`` is freed of the decay by which the two
+        sides mix, and after ``plateau_end`` holds the plateau's value, or NaN if there is none. On
+        a periodic or mirrored grid, the rate is that of leaving one well in one direction.
 
     Raises
     ------
@@ -163,7 +170,7 @@ def reactive_flux(
     layout, size = Layout.of(embedding), _CHUNK * -(-count // (_CHUNK * _MOST_CHUNKS))
     steps = (request.duration or 0) / (request.dt or 0.25 / float(embedding["fastest_rate"].max()))
     check_size(layout, count, {"trajectory": size}, 2, int(np.nan_to_num(steps)))
-    t = (request.duration or _span(embedding)) * np.linspace(0, 1, _TIMES) ** 2
+    t = _times(embedding, request.duration)
 
     plans = point_objects(partial(prepare, request), embedding, inputs, name="free-energy")
     chunks = [range(count)[first : first + size] for first in range(0, count, size)]
