@@ -2,7 +2,14 @@
 
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution, frequencies, times
-from nmefld_xr.electronic.survey._scales import LONGEST, Motion, combine, merged, motion, motion_in_wells
+from nmefld_xr.electronic.survey._scales import (
+    LONGEST,
+    Motion,
+    combine,
+    merged,
+    motion,
+    motion_in_wells,
+)
 from nmefld_xr.electronic.survey._survey import Survey, survey, visited
 
 __all__ = [

@@ -97,7 +97,7 @@ class Reach:
     def of(cls, point: Point, boundaries: tuple[str, ...]) -> "Reach":
         """The estimate from the `REACH_INPUTS`."""
         wells, importance, box = _wells(point), np.ones(()), []
-        squares = np.zeros(len(wells))
+        squares: Array = np.zeros(len(wells))
         for mode, (x, boundary) in enumerate(zip(point.grid, boundaries, strict=True)):
             along = _importance(point, wells, mode, boundary)
             importance = np.multiply.outer(importance, along)

@@ -37,7 +37,7 @@ def _at_all(
         if length * abs(offsets * shares[:, -1]).max() < _TOLERANCE:
             break
         basis[size] = vector / length
-    return norm * shares @ basis[:size]
+    return np.asarray(norm * shares @ basis[:size], dtype=complex)
 
 
 class Hierarchy:
@@ -48,7 +48,7 @@ class Hierarchy:
         drives, outputs = [], []
         for frozen in map(equations.at, x):
             drives.append(frozen.drive)
-            # The lag behind the steady state has no trace, so this only keeps that out of the basis.
+            # The lag behind the steady state has no trace, so this keeps that out of the basis.
             outputs.append(frozen.force - np.outer(frozen.force @ frozen.state, equations.trace))
         self.drive, self.output = np.array(drives), np.array(outputs)
         # The hierarchy's own scaling makes its links between tiers nearly antisymmetric.

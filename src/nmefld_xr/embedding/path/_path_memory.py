@@ -106,8 +106,8 @@ def _memory(
         warn(
             f"The path memory of {found.memory.states} states{point.where} misses the tolerance "
             f"{tolerance:g}: its error is {found.error[worst]:.3g} at "
-            f"{place(point, np.unravel_index(worst, shape))}, and {found.path_error:.2g} on orbits. "
-            "Give more states."
+            f"{place(point, np.unravel_index(worst, shape))}, and {found.path_error:.2g} on "
+            "orbits. Give more states."
         )
     memory, damping = found.memory.padded(sizes[-1]), target.vibration_error(found.memory)
     values = memory.drift, memory.drive, memory.output, found.decay, found.error, damping

@@ -32,7 +32,7 @@ def affine(tables: ComplexArray) -> tuple[FloatArray, ComplexArray]:
     used = flat.any(axis=0)
     shares, sizes, rows = np.linalg.svd(flat[:, used], full_matrices=False)
     kept = sizes > 1e-14 * sizes.max(initial=0)
-    parts = np.zeros((kept.sum(), len(used)))
+    parts = np.zeros((kept.sum(), flat.shape[1]))
     parts[:, used] = rows[kept]
     return shares[:, kept] * sizes[kept], parts.view(complex).reshape(-1, *tables.shape[1:])
 

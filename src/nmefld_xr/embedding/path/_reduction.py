@@ -34,7 +34,7 @@ _Snapshots = Callable[[int], tuple[ComplexArray, ComplexArray]]
 
 @dataclass(frozen=True)
 class Reduction:
-    """A reduced model, with its error and slowest decay at each position and its error on orbits."""
+    """A reduced model, its error and slowest decay at each position, and its error on orbits."""
 
     memory: Memory
     error: FloatArray
@@ -108,7 +108,7 @@ def _orthogonal(electrons: Electrons, trial: FloatArray, test: FloatArray, state
 
 
 def _dissipative(memory: Memory, rate: float) -> Memory:
-    """The nearest memory whose norm decays at least at `rate`. So does that of its leading blocks."""
+    """The nearest memory whose norm decays at least at `rate`. Its leading blocks do so too."""
     levels, vectors = np.linalg.eigh((memory.drift + memory.drift.swapaxes(1, 2)) / 2)
     excess = (vectors * np.maximum(levels + rate, 0)[:, None]) @ vectors.swapaxes(1, 2)
     return Memory(memory.drift - excess, memory.drive, memory.output)
