@@ -5,6 +5,7 @@ what to show with ``.sel`` first. Lazy data is computed, and only as far as the 
 """
 
 from nmefld_xr.plot.figures import (
+    arrhenius,
     energies,
     force_correlation,
     kernels,
@@ -15,6 +16,7 @@ from nmefld_xr.plot.figures import (
 )
 
 __all__ = [
+    "arrhenius",
     "energies",
     "force_correlation",
     "kernels",

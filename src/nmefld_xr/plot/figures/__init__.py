@@ -1,5 +1,6 @@
 """How each figure is drawn. `nmefld_xr.plot` lists those that users may call."""
 
+from nmefld_xr.plot.figures._arrhenius import arrhenius
 from nmefld_xr.plot.figures._curves import finish, panels, place, title
 from nmefld_xr.plot.figures._force_figures import kernels, markovian_forces, poles, spectra
 from nmefld_xr.plot.figures._statistics_figures import (
@@ -11,6 +12,7 @@ from nmefld_xr.plot.figures._statistics_figures import (
 from nmefld_xr.plot.figures._study_figures import draw_balance, draw_study
 
 __all__ = [
+    "arrhenius",
     "band",
     "draw_balance",
     "draw_study",

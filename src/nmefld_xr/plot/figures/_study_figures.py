@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from nmefld_xr.plot.figures import _force_figures, _statistics_figures
+from nmefld_xr.plot.figures._arrhenius import rate_figures
 from nmefld_xr.plot.figures._curves import curves, finish, joined, panels, place, title, zero_line
 from nmefld_xr.plot.figures._ensemble_figures import (
     Figures,
@@ -138,12 +139,13 @@ def _balances(groups: Groups) -> Figures:
 def draw_study(groups: Groups, folder: Path) -> list[Path]:
     """Write a PNG for each standard figure that the `groups` have the data for.
 
-    The keys are a store's group names: ``forces``, ``steady_state``, ``quantum``,
+    The keys are a store's group names: ``forces``, ``steady_state``, ``quantum``, ``rates``,
     ``energy_balance``, and ``<method>/embedding``, ``/ensemble``, ``/energies`` and ``/balance``.
     The steady state is drawn over the sweep, and everything else at the sweep's last point.
     """
     makers = (
         _steady_states,
+        rate_figures,
         _electronic_forces,
         energies_against_time,
         means_against_time,
