@@ -10,12 +10,14 @@ import xarray as xr
 from nmefld_xr.core import Point, point_objects
 from nmefld_xr.dynamics._beads import Rings
 from nmefld_xr.dynamics._graph import Chain, check_size
+from nmefld_xr.dynamics._seed import MARK, choose_seed
 from nmefld_xr.dynamics._segment import ENDS, SAMPLED, Segment
 from nmefld_xr.dynamics._state import checkpoint_words
 from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
 from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
 from nmefld_xr.dynamics.tables import Method, grid_table, node_table, schemes_of
+from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
 
@@ -47,8 +49,9 @@ def _node_inputs(dataset: xr.Dataset) -> list[str]:
 def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
     """An embedding's dataset with its scales in memory, and the variables of its table."""
     gridded = not hasattr(embedding, "at")
-    dataset = require(embedding if gridded else embedding.dataset, SCALES, _EXPECTED)
-    dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
+    dataset = require(reconciled(embedding) if gridded else embedding.dataset, SCALES, _EXPECTED)
+    if any(dataset.variables[name].chunks is not None for name in SCALES):
+        dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
     schemes_of(embedding.variables)
     return dataset, _grid_inputs(dataset) if gridded else _node_inputs(dataset)
 
@@ -63,7 +66,7 @@ def propagate(
     embedding: "xr.Dataset | OnTheFly",
     trajectories: int = 500,
     *,
-    seed: int = 0,
+    seed: int | None = None,
     duration: float | str | None = None,
     dt: float | str | None = None,
     interval: float | str | None = None,
@@ -89,7 +92,9 @@ def propagate(
         The number of trajectories at each sweep point.
     seed
         A trajectory's noise depends only on the seed, its index and its point's parameters. On one
-        kind of processor, its bits are the same for any chunks, threads and ensemble size.
+        kind of processor, its bits are the same for any chunks, threads and ensemble size. The
+        default is 0, so give each run that is to be independent its own. If `initial` is taken
+        from an earlier ensemble, the default is a new seed that follows from that one's.
     duration
         By default 25 of the sweep's longest relaxation times, or for a `Beam` ten flights across
         the grid. It is rounded up to whole intervals.
@@ -141,7 +146,7 @@ def propagate(
     gridded = not hasattr(embedding, "at")
     source: Any = embedding
     dataset, inputs = checked_embedding(embedding)
-    trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
+    trajectories, seed = check_count("trajectories", trajectories), choose_seed(seed, initial)
     double = check_choice("precision", precision, ("single", "double")) == "double"
     check_size(Layout.of(dataset), trajectories, chunks)
     schemes = schemes_of(source.variables)
@@ -185,6 +190,8 @@ def propagate(
     )
     meanings = (f"{each.value} {each.name.lower()}" for each in Status if each != Status.FAILED)
     variables["status"].attrs["meanings"] = ", ".join(meanings)
+    for name in ("position", "momentum", "final_position", "final_momentum"):
+        variables[name].attrs[MARK] = seed
 
     ensemble = carried(dataset, NOISE if record_force else ()).assign_coords(
         chain.coordinates()

@@ -1,0 +1,175 @@
+"""Take forces or an embedding as xarray has left them: cut, edited, masked or joined."""
+
+import hashlib
+import sys
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.core import flatten
+from dask.local import get_sync
+
+from nmefld_xr.core import Point, map_points, point_objects, tidied
+from nmefld_xr.embedding.common import _twins
+from nmefld_xr.embedding.common._twins import Surface
+from nmefld_xr.errors import warn
+from nmefld_xr.schema import Array, FloatArray, Layout, require
+
+_TABLES = ("potential", "bare_force")
+_WELL = ("mode_mass", "mode_frequency", "equilibrium_position")
+_REPEATING = ("periodic", "mirror")
+
+#: What has been found, by digest. Most sweeps have one potential, and every stage asks about it.
+_found: OrderedDict[str, Any] = OrderedDict()
+_REMEMBERED = 256
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """One point's well, the table that must follow its twin, and the modes that were cut."""
+
+    frequency: FloatArray
+    centre: FloatArray
+    stale: str | None = None
+    cut: tuple[int, ...] = ()
+
+
+def _remembered(key: str, find: Any) -> Any:
+    found = _found.get(key)
+    if found is None:
+        _found[key] = found = find()
+        while len(_found) > _REMEMBERED:
+            _found.popitem(last=False)
+    return found
+
+
+def _surface(boundaries: Sequence[str], point: Point) -> tuple[Surface, str | None]:
+    """The point's surface with tables that agree, and the name of the one that was replaced."""
+    shape = tuple(map(len, point.grid))
+    potential = point.arrays.get("potential", np.zeros(shape))
+    force = point.arrays.get("bare_force", np.zeros((*shape, len(shape))))
+    given = Surface(point.grid, boundaries, potential, force, *(point[name] for name in _WELL))
+    if "bare_force" not in point:
+        return replace(given, force=given.slope_force()), "bare_force"
+    if "potential" not in point:
+        return _twins.conservative(given, point.where), "potential"
+    surface = _twins.agreed(given, point.where)
+    stale = "bare_force" if surface.force is not force else "potential"
+    return surface, None if surface is given else stale
+
+
+def _is_sound(point: Point) -> bool:
+    """Whether the point can be judged. If not, the stage itself says what is wrong with it."""
+    grids = all(len(x) > 3 and np.all(np.diff(x) > 0) for x in point.grid)
+    finite = all(np.isfinite(array).all() for array in point.arrays.values())
+    return grids and finite and bool(np.all(point["mode_mass"] * point["mode_frequency"] > 0))
+
+
+def _judge(boundaries: Sequence[str], unrecorded: Sequence[int], point: Point) -> _Finding:
+    if not _is_sound(point):
+        return _Finding(point["mode_frequency"], point["equilibrium_position"])
+    tables = [point[name] for name in _TABLES if name in point]
+    cut = tuple(
+        mode
+        for mode in (unrecorded if len(tables) == 2 else ())
+        if _twins.is_cut(tables[0], tables[1], mode, boundaries[mode])
+    )
+    boundaries = ["closed" if mode in cut else each for mode, each in enumerate(boundaries)]
+    surface, stale = _surface(boundaries, point)
+    surface = _twins.rescaled(surface, stale is not None)
+    return _Finding(surface.frequency, surface.centre, stale, cut)
+
+
+def _finding(boundaries: Sequence[str], unrecorded: Sequence[int], point: Point) -> _Finding:
+    digest = hashlib.sha256(repr((boundaries, unrecorded, list(point.arrays))).encode())
+    for array in (*point.grid, *point.arrays.values()):
+        digest.update(np.asarray(array, dtype=float).tobytes())
+    return _remembered(digest.hexdigest(), partial(_judge, boundaries, unrecorded, point))
+
+
+def _tables(boundaries: Sequence[str], point: Point) -> dict[str, Array]:
+    surface, _ = _surface(boundaries, point)
+    return {"potential": surface.potential, "bare_force": surface.force}
+
+
+def _at_once(objects: da.Array) -> list[Any]:
+    """Evaluate in this thread. The tables are too small to be worth a cluster's round trip."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and distributed.futures_of(objects):
+        return list(np.ravel(objects.compute()))
+    keys = list(flatten(objects.__dask_keys__()))
+    graph = dict(objects.dask.cull(set(keys)))
+    return [block.flat[0] for block in get_sync(graph, keys, callbacks=[])]
+
+
+def _with_boundaries(dataset: xr.Dataset, layout: Layout, kinds: Sequence[str]) -> xr.Dataset:
+    for mode, boundary in zip(layout.modes, kinds, strict=True):
+        if (grid := dataset.variables[mode]).attrs.get("boundary", "closed") != boundary:
+            dataset = dataset.assign_coords({mode: layout.grid(mode, grid.values, boundary)})
+    return dataset
+
+
+def _with_scales(dataset: xr.Dataset, layout: Layout, findings: Sequence[_Finding]) -> xr.Dataset:
+    def labelled(name: str, values: Sequence[Any]) -> xr.Variable:
+        return layout.label(name, np.reshape(values, (*layout.sweep.values(), *values[0].shape)))
+
+    well = {
+        "mode_frequency": labelled("mode_frequency", [each.frequency for each in findings]),
+        "equilibrium_position": labelled("equilibrium_position", [f.centre for f in findings]),
+    }
+    changed = [name for name in well if not well[name].broadcast_equals(dataset.variables[name])]
+    if not changed:
+        return dataset
+    ratio = well["mode_frequency"] / dataset.variables["mode_frequency"]
+    modes = [dim for dim in ratio.dims if dim == "mode"]
+    factors = {"fastest_rate": ratio.max(modes)}
+    if not any(each.stale for each in findings):
+        # Most likely the mass was edited, to which the relaxation time is proportional.
+        factors["relaxation_time"] = ratio.min(modes) ** -2
+        warn(
+            f"The mass and the potential give another {' and '.join(changed)} than the dataset "
+            "holds, which is used instead. To change the well, edit mode_mass or potential."
+        )
+    for name in factors.keys() & dataset.data_vars.keys():
+        old = dataset.variables[name]
+        well[name] = xr.Variable((new := factors[name] * old).dims, new.data, old.attrs)
+    return dataset.assign(well)
+
+
+def reconciled(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset with its edits carried over to all that repeats them.
+
+    An edit of ``potential`` goes into ``bare_force`` and the reverse, and either may be dropped.
+    The well's scales follow those and the mass. A repeating grid that was cut becomes closed.
+    """
+    if not isinstance(dataset, xr.Dataset):
+        return dataset
+    dataset = tidied(dataset)
+    layout = Layout.of(dataset)
+    tables = [name for name in _TABLES if name in dataset.data_vars]
+    gridded = layout.modes and all(mode in dataset.dims for mode in layout.modes)
+    if not (gridded and tables and dataset.data_vars.keys() >= set(_WELL)):
+        return dataset
+    inputs = [*tables, *_WELL]
+    boundaries = layout.boundaries(require(dataset, inputs, "forces or an embedding"))
+    unrecorded = [
+        index
+        for index, mode in enumerate(layout.modes)
+        if boundaries[index] in _REPEATING and "period" not in dataset.variables[mode].attrs
+    ]
+    objects = point_objects(partial(_finding, boundaries, unrecorded), dataset, inputs, name="edit")
+    findings = _remembered(objects.name, partial(_at_once, objects))
+    if not findings:
+        return dataset
+    cut = {mode for each in findings for mode in each.cut}
+    boundaries = tuple("closed" if mode in cut else each for mode, each in enumerate(boundaries))
+    dataset = _with_boundaries(dataset, layout, boundaries)
+    if stale := sorted({each.stale for each in findings if each.stale}):
+        derived = map_points(partial(_tables, boundaries), dataset, inputs, stale, name="derived")
+        dataset = dataset.assign(derived)
+    return _with_scales(dataset, layout, findings)

@@ -1,0 +1,214 @@
+"""Find which of the tables and scales that describe one potential has been edited. NumPy only.
+
+The potential, the bare force and the scales each say where the well is and how stiff. Where one of
+the three differs from the other two, that one is the edit, and the others follow it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d, minimum_filter
+from scipy.optimize import minimize
+
+from nmefld_xr.core import Spline, parity_of
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import Array, FloatArray
+
+#: Relative differences between the two tables that count as an edit, and that are refused if
+#: nothing tells which was edited. First-principles forces and energies differ by less than that.
+_EDIT, _CONFLICT = 2e-3, 0.05
+
+
+@dataclass(frozen=True)
+class Surface:
+    """One sweep point's bare potential, its force as (*grid, mode), and the scales of its well."""
+
+    grid: tuple[FloatArray, ...]
+    boundaries: Sequence[str]
+    potential: FloatArray
+    force: FloatArray
+    mass: FloatArray
+    frequency: FloatArray
+    centre: FloatArray
+
+    def _spline(self) -> Spline:
+        return Spline(self.potential, self.grid, self.boundaries, calm=True)
+
+    def slope_force(self) -> FloatArray:
+        """−∂U/∂x of the spline through the potential."""
+        spline = self._spline()
+        return np.stack([0.0 - spline.on(self.grid, m) for m in range(len(self.grid))], axis=-1)
+
+    def _work(self, mode: int) -> FloatArray:
+        """∫F dx along a mode from its first node, with that mode's axis first."""
+        x, force = self.grid[mode], np.moveaxis(self.force[..., mode], mode, 0)
+        return CubicSpline(x, force).antiderivative()(x)
+
+    def integrated(self) -> FloatArray:
+        """The potential of the force, along one mode after the other."""
+        potential = np.zeros(self.force.shape[:-1])
+        for mode in range(len(self.grid)):
+            later = (slice(None),) * (mode + 1) + (slice(1),) * (len(self.grid) - mode - 1)
+            potential -= np.moveaxis(self._work(mode), 0, mode)[later]
+        return potential + (self.potential - potential)[self._node()]
+
+    def _node(self) -> tuple[int, ...]:
+        return tuple(int(abs(x - c).argmin()) for x, c in zip(self.grid, self.centre, strict=True))
+
+    def mismatch(self) -> float:
+        """How far the force's work is from the potential, beyond what the grid can explain."""
+        node, worst = self._node(), 0.0
+        height = abs(self.potential - self.potential[node]) + self.frequency.max()
+        derived = abs(self.force - self.slope_force())
+        for mode, x in enumerate(self.grid):
+            force, gap, potential, scale = (
+                np.moveaxis(each, mode, 0)
+                for each in (self.force[..., mode], derived[..., mode], self.potential, height)
+            )
+            work = self._work(mode)
+            coarse = cumulative_trapezoid(force, x, axis=0, initial=0)
+            allowed = 3 * maximum_filter1d(abs(np.diff(work - coarse, axis=0)), 5, axis=0)
+            excess = np.diff(potential + work, axis=0)
+            # A rough potential need not integrate its own spline's slopes.
+            widths = np.diff(x).reshape(-1, *[1] * (force.ndim - 1))
+            most = np.minimum(abs(excess) - allowed, 3 * (gap[1:] + gap[:-1]) * widths)
+            drift = np.cumsum(np.sign(excess) * most.clip(min=0), axis=0)
+            drift = np.concatenate([0 * drift[:1], drift])
+            barrier = np.concatenate(
+                [
+                    np.maximum.accumulate(scale[node[mode] :: -1])[:0:-1],
+                    np.maximum.accumulate(scale[node[mode] :]),
+                ]
+            )
+            worst = max(worst, float((abs(drift - drift[node[mode]]) / barrier).max()))
+        return worst
+
+    def holds_centre(self) -> bool:
+        return all(x[0] <= c <= x[-1] for x, c in zip(self.grid, self.centre, strict=True))
+
+    def shape(self, at: FloatArray) -> FloatArray:
+        """The slope and the curvature along each mode, as (potential or force, order, mode)."""
+        modes = len(self.grid)
+        spline = self._spline()
+        force = Spline(self.force, self.grid, self.boundaries, parity_of("bare_force", modes))
+        shape = np.empty((2, 2, modes))
+        for mode, x in enumerate(self.grid):
+            step = 1e-4 * np.diff(x).min() * (np.arange(modes) == mode)
+            low, high = spline(np.array([at - step, at + step]), mode)
+            shape[0, :, mode] = (low + high) / 2, (high - low) / (2 * step[mode])
+            shape[1, :, mode] = -force(at)[mode], -force(at, mode)[mode]
+        return shape
+
+    def distances(self) -> FloatArray:
+        """How far the well of the potential, and that of the force, are from that of the scales."""
+        slope, curvature = np.moveaxis(self.shape(self.centre), 1, 0)
+        stiffness, length = self.mass * self.frequency**2, (self.mass * self.frequency) ** -0.5
+        return (abs(slope) / (stiffness * length) + abs(curvature / stiffness - 1)).max(axis=1)
+
+    def lowest_well(self) -> FloatArray | None:
+        """The deepest minimum that the grid holds."""
+        well = self.potential == minimum_filter(self.potential, 3, mode="nearest")
+        well &= self.potential < self.potential.max()
+        for mode, boundary in enumerate(self.boundaries):
+            if boundary in ("closed", "open"):
+                np.moveaxis(well, mode, 0)[[0, -1]] = False
+        if not well.any():
+            return None
+        node = np.unravel_index(np.where(well, self.potential, np.inf).argmin(), well.shape)
+        near = [x[max(i - 1, 0) : i + 2] for x, i in zip(self.grid, node, strict=True)]
+        start, spline = (
+            np.array([x[i] for x, i in zip(self.grid, node, strict=True)]),
+            self._spline(),
+        )
+        found = minimize(
+            lambda x: (spline(x), np.array([spline(x, mode) for mode in range(len(x))])),
+            start,
+            jac=True,
+            bounds=[(x[0], x[-1]) for x in near],
+            tol=1e-14,
+        )
+        return found.x.round(8) + 0.0
+
+
+def is_cut(potential: FloatArray, force: FloatArray, mode: int, boundary: str) -> bool:
+    """Whether the tables show that a periodic or mirrored grid does not repeat at its ends."""
+    along, ends = force[..., mode], np.take(force[..., mode], [0, -1], axis=mode)
+    if boundary == "mirror":
+        return bool(abs(ends).max() > _CONFLICT * abs(along).max())
+    jump = np.diff(np.take(potential, [0, -1], axis=mode), axis=mode)
+    kink = abs(np.diff(ends, axis=mode)).max() > _CONFLICT * abs(along).max()
+    return bool(kink or abs(jump).max() > 0.01 * np.ptp(potential))
+
+
+def agreed(surface: Surface, where: str) -> Surface:
+    """The surface in which the table that was not edited follows the one that was."""
+    if (mismatch := surface.mismatch()) <= _EDIT:
+        return surface
+    of_potential, of_force = surface.distances() if surface.holds_centre() else (np.nan, np.nan)
+    if of_potential > 10 * of_force + _EDIT and of_force < _CONFLICT:
+        return replace(surface, force=surface.slope_force())
+    if of_force > 10 * of_potential + _EDIT and of_potential < _CONFLICT:
+        return conservative(surface, where)
+    if mismatch <= _CONFLICT:
+        return surface
+    raise InputError(
+        f"bare_force is not the slope of potential{where}, and nothing tells which of them was "
+        "edited. Drop the other with drop_vars, and it will be derived."
+    )
+
+
+def conservative(surface: Surface, where: str) -> Surface:
+    """The surface with the potential of its force."""
+    surface = replace(surface, potential=surface.integrated())
+    if len(surface.grid) > 1 and surface.mismatch() > _CONFLICT:
+        raise InputError(
+            f"bare_force{where} is not the slope of any potential. Add such a force to "
+            "adiabatic_force instead."
+        )
+    return surface
+
+
+def _resolved(shape: FloatArray) -> Array:
+    """The modes along which both tables show the same well."""
+    return (shape[:, 1] > 0).all(axis=0) & (np.ptp(shape[:, 1], axis=0) < 0.1 * shape[0, 1])
+
+
+def rescaled(surface: Surface, edited: bool) -> Surface:
+    """The surface with the minimum and the frequencies that its tables and masses give.
+
+    A mode without a well has a frequency that only sets a scale, and keeps it. Unless a table is
+    known to be `edited`, so does any scale that the grid is too coarse to dispute.
+    """
+    if not surface.holds_centre():
+        return surface
+    grid, centre = surface.grid, surface.centre
+    shape, node = surface.shape(centre), surface._node()
+    cell = np.array(
+        [np.diff(x[max(i - 1, 0) : i + 2]).max() for x, i in zip(grid, node, strict=True)]
+    )
+    inside = all(0 < i < len(x) - 1 for x, i in zip(grid, node, strict=True))
+    # The minimum of several modes, or at an end of a table from a file, is known to one cell.
+    slack = cell * (1e-6 if edited else 0.01 if inside and len(grid) == 1 else 1)
+    pulled = abs(shape[:, 0]).min(axis=0) - 3 * np.ptp(shape[:, 0], axis=0)
+    if np.any(pulled > slack * shape[:, 1].min(axis=0)) and (edited or inside):
+        lowest = surface.lowest_well()
+        if lowest is not None and np.any(abs(lowest - centre) > slack):
+            centre, shape, edited = lowest, surface.shape(lowest), True
+    curvatures = shape[:, 1]
+    if len(grid) > 1 and not edited:
+        nearest = surface.shape(np.array([x[i] for x, i in zip(grid, node, strict=True)]))
+        curvatures = np.concatenate([curvatures, nearest[:, 1]])
+    stiffness = surface.mass * surface.frequency**2
+    off = abs(curvatures - stiffness).min(axis=0) - 3 * np.ptp(curvatures, axis=0)
+    with np.errstate(invalid="ignore"):
+        frequency = np.sqrt(shape[1, 1] / surface.mass)
+        still = abs(shape[1, 0]) < shape[1, 1] * cell
+        stale = (off > _EDIT * stiffness) & still & (frequency > 0.02 * surface.frequency)
+    return replace(
+        surface,
+        centre=centre,
+        frequency=np.where(stale & _resolved(shape), frequency, surface.frequency),
+    )
