@@ -13,8 +13,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Alias, Task, TaskRef
 
 from nmefld_xr.core._interrupt import watch_computations
 
@@ -80,8 +81,31 @@ def block_array(
     """The array whose blocks are ``task(key)``. Those use blocks of `inputs`, or `hidden` ones."""
     watch_computations()
     layer = BlockLayer({name: (tuple(map(len, chunks)), task), **(hidden or {})})
+    if getattr(da, "array_expr_enabled", bool)():
+        return _planned(name, layer, chunks, dtype, inputs)
     graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)  # type: ignore[arg-type]
     return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
+
+
+def _planned(
+    name: str,
+    layer: BlockLayer,
+    chunks: Sequence[tuple[int, ...]],
+    dtype: Any,
+    inputs: Sequence[Any],
+) -> da.Array:
+    """The same under ``array.query-planning``, whose arrays take graphs only from `persist`."""
+    graph: dict[Any, Any] = dict(layer)
+    for array in inputs:  # planning may rename their keys
+        graph |= array.__dask_graph__()
+        renamed = {(array.name, *key[1:]): key for key in flatten(array.__dask_keys__())}
+        graph |= {key: Alias(key, target) for key, target in renamed.items() if key != target}
+    # The name keeps this array's keys apart from those of another with the same shape.
+    meta = np.empty((0,) * len(chunks), dtype)
+    like = da.map_blocks(partial(str, name), chunks=tuple(chunks), meta=meta)
+    graph |= {key: Alias(key, (name, *key[1:])) for key in flatten(like.__dask_keys__())}
+    rebuild, arguments = like.__dask_postpersist__()
+    return rebuild(graph, *arguments)
 
 
 def _call(function: Callable[..., Any], sources: Sequence[tuple[str, Any]], key: Key) -> Task:

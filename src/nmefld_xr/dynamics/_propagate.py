@@ -17,7 +17,6 @@ from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
 from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
 from nmefld_xr.dynamics.tables import Method, grid_table, node_table, schemes_of
-from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
 
@@ -49,7 +48,7 @@ def _node_inputs(dataset: xr.Dataset) -> list[str]:
 def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
     """An embedding's dataset with its scales in memory, and the variables of its table."""
     gridded = not hasattr(embedding, "at")
-    dataset = require(reconciled(embedding) if gridded else embedding.dataset, SCALES, _EXPECTED)
+    dataset = require(embedding if gridded else embedding.dataset, SCALES, _EXPECTED)
     if any(dataset.variables[name].chunks is not None for name in SCALES):
         dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
     schemes_of(embedding.variables)
@@ -70,12 +69,13 @@ def propagate(
     duration: float | str | None = None,
     dt: float | str | None = None,
     interval: float | str | None = None,
-    initial: str | Mapping[str, Any] | Beam = "wigner",
+    initial: str | Mapping[str, Any] | Beam | None = None,
     stop: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None = None,
     record_force: bool = False,
     precision: str = "single",
     chunks: Mapping[str, int] | None = None,
     beads: int | str = 1,
+    common_noise: str | None = None,
 ) -> xr.Dataset:
     """Propagate the generalized Langevin equation for an ensemble, lazily.
 
@@ -105,9 +105,13 @@ def propagate(
         The time between samples, a multiple of `dt`. By default about 3/Ω, or less if the run would
         otherwise have fewer than 100 samples.
     initial
-        ``"wigner"`` for the ground state's Wigner function, ``"thermal"`` for the classical and
-        ``"thermal-wigner"`` for the quantum thermal state, each for the bare well taken as
-        harmonic. Or ``{"position": ..., "momentum": ...}``, where each is a number, an array over
+        By default ``"auto"``, or ``"wigner"`` with a `duration`, `interval`, `stop` or
+        `record_force`. ``"wigner"`` is the bare well's ground state, ``"thermal"`` its classical
+        and ``"thermal-wigner"`` its quantum thermal state. ``"stationary"`` is the steady state as
+        the energy balance estimates it, in all wells; very weak friction and noise are then scaled
+        by the factor ``acceleration``, which distorts statistics of time. ``"auto"`` is that at the
+        sweep points where ``"wigner"`` would not settle in time, and ``"wigner"`` elsewhere.
+        Or ``{"position": ..., "momentum": ...}``, where each is a number, an array over
         the trajectories, a mapping from the modes to those, or a DataArray. Or a `Beam`.
     stop
         ``(low, high)`` or ``{mode: (low, high)}``, where either end may be None. A trajectory ends
@@ -125,6 +129,9 @@ def propagate(
         enough for the energy to 0.4%. The noise is then classical, whatever the embedding holds.
         Positions and momenta are the centroid's, which starts ``"thermal"`` in place of a Wigner
         function, and the energies come from estimators over the beads.
+    common_noise
+        A parameter, such as ``"phi"``, all of whose values get the same random numbers. Differences
+        along it are then smooth, as `conductance` needs, and its points are not independent.
 
     Returns
     -------
@@ -150,11 +157,16 @@ def propagate(
     double = check_choice("precision", precision, ("single", "double")) == "double"
     check_size(Layout.of(dataset), trajectories, chunks)
     schemes = schemes_of(source.variables)
-    if rings := Rings.of(beads, dataset, bool(record_force)):
+    rings = Rings.of(beads, dataset, bool(record_force))
+    if initial is None:
+        timed = duration is not None or interval is not None or record_force
+        initial = "wigner" if timed or rings else "auto"
+    if rings:
         initial, inputs = rings.initial(initial), inputs + rings.inputs
     bounds = Bounds.of(dataset, stop)
     start = plan_start(initial, dataset, trajectories, bounds)
-    timing = plan_timing(dataset, duration, dt, interval, start.flight)
+    prepared = dataset.assign(start.changes)
+    timing = plan_timing(prepared, duration, dt, interval, start.flight)
     method = Method(*schemes, timing.dt, double)
     layout = Layout.of(start.dataset)
     check_size(layout, trajectories, chunks, timing.samples, timing.stride)
@@ -171,10 +183,12 @@ def propagate(
     if rings:
         build = partial(rings.table, timing.dt, double, bounds.boundaries)
         segment, names = rings.segment(timing.stride, bounds, double), rings.sampled
-    launch = partial(Launch, start.sampler, seed)
+    if common_noise is not None:
+        check_choice("parameter for common_noise", common_noise, layout.parameters)
+    launch = partial(Launch, start.sampler, seed, common=common_noise)
     chain = Chain(
         segment,
-        point_objects(build, dataset, inputs, name="table"),
+        point_objects(build, prepared, inputs, name="table"),
         tuple(Layout.of(dataset).sweep),
         point_objects(launch, start.dataset, map(str, start.dataset.data_vars), name="launch"),
         layout,
@@ -198,7 +212,7 @@ def propagate(
         | {name: start.dataset[name].variable for name in start.dataset.coords}
         | {name: dataset[name].variable for name in ("lead", "site") if name in dataset.coords}
     )
-    ensemble = rings.finished(ensemble) if rings else ensemble
+    ensemble = rings.finished(ensemble) if rings else ensemble.assign(start.record)
     return ensemble.assign(variables).assign_attrs(
         stage="ensemble",
         ensemble_seed=seed,
@@ -207,4 +221,5 @@ def propagate(
         ensemble_initial=start.description,
         ensemble_stop=bounds.description,
         ensemble_precision=precision,
+        **({"ensemble_common_noise": common_noise} if common_noise else {}),
     )
