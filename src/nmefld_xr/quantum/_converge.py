@@ -59,6 +59,16 @@ class Result:
     basis_error: float
     tier_error: float
     pole_error: float
+    #: The cheap basis, tier and pole count at which truncations were compared.
+    pilot: tuple[int, int, int]
+
+    @property
+    def error(self) -> float:
+        return self.basis_error + self.tier_error + self.pole_error
+
+    @property
+    def usable(self) -> bool:
+        return self.state.solved and self.basis_error <= MEANINGLESS
 
 
 def _smaller(size: int) -> int:
@@ -69,7 +79,10 @@ def _smaller(size: int) -> int:
 class Problem:
     """One sweep point. Making it is quick, and refuses what cannot be solved."""
 
-    def __init__(self, system: System, oscillator: Oscillator, settings: Settings) -> None:
+    def __init__(
+        self, system: System, oscillator: Oscillator, settings: Settings, noise: bool = False
+    ) -> None:
+        self._noise = noise
         self._system, self._oscillator, self._settings = system, oscillator, settings
         self._tier, self._poles = settings.tier or 2, settings.poles or FEW_POLES
         scaled = np.linspace(-3.8, 3.8, 9)
@@ -115,6 +128,7 @@ class Problem:
             abs(one.excitation / other.excitation - 1),
             np.abs(one.population - other.population).max(),
             np.abs(one.current - other.current).max() / current,
+            np.abs(one.noise - other.noise).max() / max(other.noise.max(), 1e-9 * self._width),
         ]
         return float(np.nan_to_num(np.max(changes), nan=np.inf))
 
@@ -129,7 +143,7 @@ class Problem:
             if basis is None or (basis.size, basis.stretch) != (size, stretch):
                 self._basis = basis = Basis(system, self._fock, oscillator, size, stretch)
             equations = Equations(system, self._truncation(stretch, tier, poles))
-            self._states[key] = steady_state(equations, basis)
+            self._states[key] = steady_state(equations, basis, self._noise)
         return self._states[key]
 
     def _rough(self) -> tuple[int, int]:
@@ -195,16 +209,24 @@ class Problem:
         """Converge one thing at a time, each while the others are small."""
         settings, (low, few) = self._settings, self._rough()
         tier, poles = max(self._tier, low), max(self._poles, few)
-        share, largest = settings.tolerance / 3, settings.basis or _SIZES[-1]
+        largest = settings.basis or _SIZES[-1]
         pilot = min(largest, 12 if self._fits(16, low, few) else 8)
         stretch = self._stretch(pilot, low, few)
         pilot, error = self._grow(pilot, stretch, low, few, _ROUGH, largest)
         state = self._trial(pilot, stretch, low, few)
         if not state.solved or (error > MEANINGLESS and settings.basis in (None, pilot)):
-            return Result(state, pilot, stretch, low, few, error, np.nan, np.nan)
+            return Result(state, pilot, stretch, low, few, error, np.nan, np.nan, (pilot, low, few))
         size = settings.basis or pilot
         if error < _ROUGH / 5:
             pilot = _smaller(pilot)
+        return self.refine(size, stretch, tier, poles, (pilot, low, few))
+
+    def refine(
+        self, size: int, stretch: float, tier: int, poles: int, cheap: tuple[int, int, int]
+    ) -> Result:
+        """Raise the poles, the tier and the basis from these on, and measure their errors."""
+        settings, (pilot, low, few) = self._settings, cheap
+        share, largest = settings.tolerance / 3, settings.basis or _SIZES[-1]
 
         def change(*truncations: tuple[int, int]) -> float:
             return self._change(*(self._trial(pilot, stretch, *each) for each in truncations))
@@ -230,4 +252,4 @@ class Problem:
             size = pilot
         size, error = self._grow(size, stretch, tier, poles, share, largest)
         state = self._trial(size, stretch, tier, poles)
-        return Result(state, size, stretch, tier, poles, error, tier_error, pole_error)
+        return Result(state, size, stretch, tier, poles, error, tier_error, pole_error, cheap)

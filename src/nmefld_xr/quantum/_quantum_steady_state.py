@@ -12,13 +12,18 @@ from nmefld_xr.electronic.heom import check_settings
 from nmefld_xr.errors import InputError, check_count, warn
 from nmefld_xr.models import Model, check_model, curvature, lowest_point
 from nmefld_xr.quantum._basis import Oscillator
-from nmefld_xr.quantum._converge import MEANINGLESS, Problem, Settings
+from nmefld_xr.quantum._converge import Problem, Settings
 from nmefld_xr.schema import QUANTUM, Layout
 
 _OBSERVABLES = ("excitation", "excitation_error", "population", "current")
+_NOISE = ("total_noise", "total_noise_error", "fano_factor", "fano_factor_error")
+#: The noise is a higher moment, and is held to this many times the tolerance.
+_LOOSER = 3
 
 
-def _problem(model: Model, parameters: dict[str, Any], settings: Settings) -> Problem:
+def _problem(
+    model: Model, parameters: dict[str, Any], settings: Settings, noise: bool = False
+) -> Problem:
     system = model._at(parameters)
     centre = lowest_point(system.potential, model._limits)
     stiffness, mass = curvature(system.potential, centre[None]).item(), system.mass.item()
@@ -33,14 +38,12 @@ def _problem(model: Model, parameters: dict[str, Any], settings: Settings) -> Pr
             f"The lowest {settings.basis or 12} levels of the vibration reach beyond the model's "
             f"limits {oscillator.limits}. Widen the limits, or reduce basis."
         )
-    return Problem(system, oscillator, settings)
+    return Problem(system, oscillator, settings, noise)
 
 
 def _kernel(model: Model, settings: Settings, point: Point) -> dict[str, Any]:
     result = _problem(model, point.parameters, settings).solve()
-    state = result.state
-    error = result.basis_error + result.tier_error + result.pole_error
-    usable = state.solved and result.basis_error <= MEANINGLESS
+    state, error, usable = result.state, result.error, result.usable
     converged = usable and error < settings.tolerance
     if not state.solved:
         warn(
@@ -74,7 +77,31 @@ def _kernel(model: Model, settings: Settings, point: Point) -> dict[str, Any]:
         "tier_error": result.tier_error,
         "fermi_poles": result.poles,
         "pole_error": result.pole_error,
+        "result": result,
     }
+
+
+def _noise(model: Model, settings: Settings, point: Point) -> dict[str, Any]:
+    """Go on from the truncation that served the means, until the noise has converged too."""
+    mean = point["means"].item()["result"]
+    if not mean.usable:
+        return dict.fromkeys(_NOISE, np.nan * mean.state.current)
+    settings = replace(settings, tolerance=_LOOSER * settings.tolerance)
+    problem = _problem(model, point.parameters, settings, noise=True)
+    result = problem.refine(mean.basis, mean.stretch, mean.tier, mean.poles, mean.pilot)
+    if not result.error < settings.tolerance and mean.error < settings.tolerance / _LOOSER:
+        warn(
+            f"The quantum current noise{point.where} is only good to {result.error:.2g}: "
+            f"{result.basis_error:.2g} from basis={result.basis}, {result.tier_error:.2g} from "
+            f"tier={result.tier} and {result.pole_error:.2g} from poles={result.poles}. Raise the "
+            "one with the largest error."
+        )
+    noise = result.state.noise * (1.0 if result.usable else np.nan)
+    leads = model._at(point.parameters).leads
+    driven = len({(lead.mu, lead.kT) for lead in leads}) > 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fano = noise / np.abs(result.state.current) * (1.0 if driven else np.nan)
+    return dict(zip(_NOISE, (noise, result.error * noise, fano, result.error * fano), strict=True))
 
 
 def quantum_steady_state(
@@ -113,6 +140,11 @@ def quantum_steady_state(
         ``basis_size``, ``hierarchy_tier`` and ``fermi_poles``. If their sum exceeds the tolerance,
         ``converged`` is false and there is a warning. A basis that is far too small gives NaN.
 
+        ``total_noise`` is the two-sided noise of each lead's current at zero frequency, and
+        ``fano_factor`` is that over |I|, or NaN in equilibrium. They have a truncation of their
+        own, for three times the tolerance, and an ``_error``. They take as long again as all the
+        rest, so select what you need before computing.
+
     Examples
     --------
     >>> import nmefld_xr as nx
@@ -138,6 +170,13 @@ def quantum_steady_state(
     chunks = {dim: (dataset.sizes[dim],) for dim in ("lead", "site")}
     for name in (*_OBSERVABLES, *QUANTUM):
         dataset[name] = unpack(results, name, layout, chunks)
+    means = dataset.assign(means=(tuple(layout.sweep), results))
+    noises = point_objects(partial(_noise, model, settings), means, ["means"], name="quantum-noise")
+    for name in _NOISE:
+        dataset[name] = unpack(noises, name, layout, chunks)
+        if name.endswith("_error"):
+            label = dataset[name.removesuffix("_error")].attrs["long_name"]
+            dataset[name].attrs["long_name"] = f"estimated truncation error of the {label}"
     dataset["excitation_error"].attrs["long_name"] = "estimated truncation error of N_vib"
     chosen = {f"quantum_{name}": value or "auto" for name, value in vars(settings).items()}
     return dataset.assign_attrs(stage="quantum", **chosen)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from nmefld_xr.electronic.heom import Equations, mean_decay
+from nmefld_xr.electronic.heom import Equations, link_signs, mean_decay
 from nmefld_xr.quantum._basis import Basis
 from nmefld_xr.quantum._tiers import Link, Tier, coupling_terms, parities
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
@@ -16,7 +16,7 @@ from nmefld_xr.schema import Array, ComplexArray, FloatArray
 _KRYLOV = 80
 #: The residual that is sought, and the largest that is accepted. A vibration that relaxes very
 #: slowly magnifies rounding errors, and then the first is out of reach.
-_RESIDUAL, _ACCEPTED = 1e-8, 1e-5
+_RESIDUAL, _NOISE_RESIDUAL, _ACCEPTED = 1e-8, 1e-6, 1e-5
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class State:
     excitation: float
     population: FloatArray
     current: FloatArray
+    noise: FloatArray  # zero unless it was asked for
     edge: float
     solved: bool
 
@@ -73,61 +74,114 @@ class _Core:
         return self._tier.fold((0.5 + 0.5j) * real.reshape(full.shape))
 
 
-def steady_state(equations: Equations, basis: Basis) -> State:
-    """Solve A y = b, where −A is the generator and b fixes the trace.
+class _System:
+    """A y = b, where −A is the generator, with a term that relaxes the trace.
 
     The preconditioner M is a block factorisation over the tiers, in which each middle tier feels
     those above as a mere damping. M differs from A only in the rows of the middle tiers. So GMRES
     works on those alone, and the top tier, by far the largest, is never part of a Krylov vector.
     """
-    top = len(equations.hierarchy.bounds) - 2
-    parity, channel_lead = parities(equations, basis), np.array(equations.fock.channel_lead)
-    damping = mean_decay(basis.left[basis.centre])
-    tiers = [Tier(equations, basis, parity, n, damping * (0 < n < top)) for n in range(top + 1)]
-    terms = coupling_terms(equations, basis, channel_lead >= 0)
-    links = [Link(terms, *pair) for pair in pairwise(tiers)]
-    core = _Core(equations, basis, parity, tiers, links[0])
-    edges = np.cumsum([0] + [len(tier.rows) for tier in tiers[1:top]])
 
-    def sweep(source: float, residual: FloatArray) -> tuple[list[ComplexArray], FloatArray]:
-        """y = M⁻¹ (source b + residual) below the top tier, and (A − M) y."""
-        given = residual.view(complex).reshape(-1, basis.points)
-        y = [source * core.source, *(given[low:high] for low, high in pairwise(edges))]
+    def __init__(self, equations: Equations, basis: Basis) -> None:
+        self._equations, self._basis = equations, basis
+        self._top = top = len(equations.hierarchy.bounds) - 2
+        parity = parities(equations, basis)
+        self._damping = damping = mean_decay(basis.left[basis.centre])
+        self.tiers = [
+            Tier(equations, basis, parity, n, damping * (0 < n < top)) for n in range(top + 1)
+        ]
+        self._links = self._coupling(np.ones((basis.left.shape[1], 1, 1)))
+        self.core = _Core(equations, basis, parity, self.tiers, self._links[0])
+        self._edges = np.cumsum([0] + [len(tier.rows) for tier in self.tiers[1:top]])
+
+    def _coupling(self, factors: Array, count: int | None = None) -> list[Link]:
+        terms = coupling_terms(self._equations, self._basis, factors)
+        return [Link(terms, *pair) for pair in list(pairwise(self.tiers))[:count]]
+
+    def _sweep(
+        self, source: ComplexArray, residual: FloatArray
+    ) -> tuple[list[ComplexArray], FloatArray]:
+        """y = M⁻¹ b below the top tier, and (A − M) y. b is `source`, and then `residual`."""
+        tiers, links, edges, top = self.tiers, self._links, self._edges, self._top
+        given = residual.view(complex).reshape(-1, self._basis.points)
+        y = [source, *(given[low:high] for low, high in pairwise(edges))]
         for n in range(top - 1, 0, -1):
             y[n] = tiers[n].solve(y[n])
             y[n - 1] = y[n - 1] - links[n - 1].down(y[n])
-        y[0] = core.solve(y[0])
+        y[0] = self.core.solve(y[0])
         defect = np.empty_like(given)
         for n in range(top):
             step = tiers[n + 1].solve(links[n].up(y[n]))
             if n > 0:
-                defect[edges[n - 1] : edges[n]] = -damping * y[n] - links[n].down(step)
+                defect[edges[n - 1] : edges[n]] = -self._damping * y[n] - links[n].down(step)
             if n + 1 < top:
                 y[n + 1] -= step
             elif top == 1:
                 y.append(-step)
         return y, defect.view(float).ravel()
 
-    size, solved = 2 * edges[-1] * basis.points, True
-    y, defect = sweep(1.0, np.zeros(size))
-    if size:
-        operator = LinearOperator((size, size), lambda r: r + sweep(0.0, r)[1], dtype=float)
-        residual = gmres(operator, -defect, rtol=_RESIDUAL, restart=_KRYLOV, maxiter=2)[0]
-        y, left = sweep(1.0, residual)
-        solved = bool(np.linalg.norm(residual + left) <= _ACCEPTED * np.linalg.norm(defect))
+    def solve(self, b: list[ComplexArray], digits: float) -> tuple[list[ComplexArray], bool]:
+        """y below the top tier, and at least up to tier 1. Tiers that `b` lacks are zero."""
+        size, solved, top = 2 * self._edges[-1] * self._basis.points, True, self._top
+        given, highest = np.zeros(size), None
+        if len(b) > top:
+            highest = self.tiers[top].solve(b[top])
+            b = [*b[: top - 1], b[top - 1] - self._links[top - 1].down(highest)]
+        if len(b) > 1:
+            given = np.concatenate(b[1:]).view(float).ravel()
+        y, defect = self._sweep(b[0], given)
+        if size:
+            zero = np.zeros_like(b[0])
+            operator = LinearOperator(
+                (size, size), lambda r: r + self._sweep(zero, r)[1], dtype=float
+            )
+            residual = gmres(operator, -defect, rtol=digits, restart=_KRYLOV, maxiter=2)[0]
+            y, left = self._sweep(b[0], given + residual)
+            solved = bool(np.linalg.norm(residual + left) <= _ACCEPTED * np.linalg.norm(defect))
+        elif highest is not None:
+            y[1] += highest
+        return y, solved
 
-    head = tiers[0].span
-    elements = tiers[0].expand(y[0]).real
+    def _trace(self, values: ComplexArray) -> float:
+        elements = self.tiers[0].expand(values).real
+        return float(self._equations.trace[self.tiers[0].span] @ elements @ self._basis.trace)
+
+    def _counting(self, lead: int, count: int | None = None) -> list[Link]:
+        """∂A/∂s, where the field s counts the electrons that leave a lead."""
+        return self._coupling(link_signs(self._equations.fock, lead) / 2, count)
+
+    def current(self, y: list[ComplexArray], lead: int) -> float:
+        """The slope in s of the generator's eigenvalue."""
+        return -self._trace(self._counting(lead, 1)[0].down(y[1]))
+
+    def noise(self, y: list[ComplexArray], lead: int) -> float:
+        """Its curvature, from the steady state's change with s. NaN if that is not found."""
+        top, links, current = self._top, self._counting(lead), self.current(y, lead)
+        if len(y) == top:
+            y = [*y, -self.tiers[top].solve(self._links[top - 1].up(y[top - 1]))]
+        b = [-current * each for each in y]
+        for n, link in enumerate(links):
+            b[n] -= link.down(y[n + 1])
+            b[n + 1] -= link.up(y[n])
+        change, solved = self.solve(b, _NOISE_RESIDUAL)
+        return -2 * self._trace(links[0].down(change[1])) if solved else np.nan
+
+
+def steady_state(equations: Equations, basis: Basis, noise: bool = False) -> State:
+    """The steady state's observables, if asked with each lead's current noise at ω = 0."""
+    system, leads = _System(equations, basis), range(len(equations.system.leads))
+    y, solved = system.solve([system.core.source], _RESIDUAL)
+    head = system.tiers[0].span
+    elements = system.tiers[0].expand(y[0]).real
     density = equations.trace[head] @ elements
-    number = equations.population[:, head].sum(axis=0)[tiers[0].rows]
-    current = []
-    for lead in range(len(equations.system.leads)):
-        link = Link(coupling_terms(equations, basis, channel_lead == lead), tiers[0], tiers[1])
-        current.append(-number @ link.down(y[1]).real @ basis.trace)
+    noises = []
+    if noise:  # what leaves the first of two leads enters the second
+        noises = [system.noise(y, lead) for lead in leads[: 1 if len(leads) == 2 else None]]
     return State(
         excitation=basis.excitation(density),
         population=equations.population[:, head] @ elements @ basis.trace,
-        current=np.array(current),
+        current=np.array([system.current(y, lead) for lead in leads]),
+        noise=np.resize(noises, len(leads)),
         edge=float(np.abs(basis.weights(density)[-2:]).sum()),
         solved=solved,
     )

@@ -108,14 +108,14 @@ class Tier:
 
 
 def coupling_terms(
-    equations: Equations, basis: Basis, channels: Array
+    equations: Equations, basis: Basis, factors: Array
 ) -> list[tuple[sparse.csr_array, FloatArray]]:
-    """i[H_coupling, ·] of some channels, as a sum of electronic matrices times functions of point.
+    """i[H_coupling, ·], as a sum of electronic matrices times functions of point.
 
-    Constant couplings give one term.
+    Each operator of the table is multiplied by its factor. Constant couplings give one term.
     """
     hierarchy = equations.hierarchy
-    mask = np.append(False, np.repeat(channels, 2))[:, None, None]
+    mask = factors * (np.arange(len(factors)) > 0)[:, None, None]
     tables = np.stack([basis.left * mask, basis.right * mask], axis=1)
     flat = tables.reshape(basis.points, -1).view(float)
     used = np.flatnonzero(flat.any(axis=0))

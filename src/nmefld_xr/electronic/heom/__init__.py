@@ -1,6 +1,12 @@
 """The fermionic hierarchical equations of motion (HEOM), at fixed nuclear positions."""
 
-from nmefld_xr.electronic.heom._equations import Equations, Truncation, mean_decay
+from nmefld_xr.electronic.heom._equations import (
+    Equations,
+    Frozen,
+    Truncation,
+    link_signs,
+    mean_decay,
+)
 from nmefld_xr.electronic.heom._fock import Fock, couplings
 from nmefld_xr.electronic.heom._hierarchy import tier_sizes
 from nmefld_xr.electronic.heom._response import evaluate
@@ -18,6 +24,7 @@ __all__ = [
     "MOST_POLES",
     "Equations",
     "Fock",
+    "Frozen",
     "Truncation",
     "check",
     "check_settings",
@@ -25,6 +32,7 @@ __all__ = [
     "evaluate",
     "footprint",
     "lay_out",
+    "link_signs",
     "mean_decay",
     "plan",
     "solve",

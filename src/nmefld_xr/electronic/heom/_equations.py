@@ -88,6 +88,16 @@ class Equations:
         values = (scale * table).ravel()[hierarchy.element[used]] * self.factor[used]
         return self._real(hierarchy.row[used], hierarchy.column[used], values)
 
+    def currents(self, table: ComplexArray) -> FloatArray:
+        """The functionals (lead, unknown) of the currents through the couplings in `table`."""
+        number = self.population.sum(axis=0)
+        return np.array(
+            [
+                self.two_sided(table * abs(link_signs(self.fock, lead)), -1j, 0).T @ number
+                for lead in range(len(self.system.leads))
+            ]
+        )
+
     @cached_property
     def _constant(self) -> sparse.csr_array:
         every = np.arange(self.size)
@@ -99,6 +109,12 @@ class Equations:
         table = self.fock.operators(self.system, x[None])[0]
         matrix = self.two_sided(table, -1j).tocsr() + self._constant
         return Frozen(self, table, self.fock.gradients(self.system, x), matrix)
+
+
+def link_signs(fock: Fock, lead: int) -> Array:
+    """The electrons that each operator of a table takes from `lead`: 1 for D†, −1 for D, or 0."""
+    own = np.array(fock.channel_lead) == lead
+    return np.append(0, np.outer(own, [1, -1]))[:, None, None]
 
 
 def mean_decay(table: ComplexArray) -> float:
@@ -120,24 +136,25 @@ class Frozen:
         return Resolvent(self.matrix, self.equations.hierarchy, shift, mean_decay(self.table))
 
     @cached_property
-    def _static(self) -> Resolvent:
+    def static(self) -> Resolvent:
+        """−L⁻¹."""
         return self.resolvent(0.0)
 
     @cached_property
     def state(self) -> FloatArray:
         """The steady state y_ss."""
-        return self._static.solve(self.equations.source)
+        return self.static.solve(self.equations.source)
 
     @cached_property
     def drive(self) -> FloatArray:
         """∂y_ss/∂x, of shape (unknown, mode)."""
         pushes = [self.equations.two_sided(each, -1j) @ self.state for each in self.gradients]
-        return self._static.solve(np.column_stack(pushes))
+        return self.static.solve(np.column_stack(pushes))
 
     @cached_property
     def lag(self) -> FloatArray:
         """The change of y per velocity in slow motion, L⁻¹ ∂y_ss/∂x."""
-        return -self._static.solve(self.drive)
+        return -self.static.solve(self.drive)
 
     @cached_property
     def force(self) -> FloatArray:
@@ -156,12 +173,4 @@ class Frozen:
     @cached_property
     def current(self) -> FloatArray:
         """The functionals of the currents into the molecule, of shape (lead, unknown)."""
-        equations = self.equations
-        owner = np.append(-1, np.repeat(equations.fock.channel_lead, 2))[:, None, None]
-        number = equations.population.sum(axis=0)
-        return np.array(
-            [
-                equations.two_sided(self.table * (owner == lead), -1j, 0).T @ number
-                for lead in range(len(equations.system.leads))
-            ]
-        )
+        return self.equations.currents(self.table)
