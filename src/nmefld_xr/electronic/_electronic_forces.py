@@ -11,7 +11,7 @@ import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.core import Point, map_points, point_objects
-from nmefld_xr.electronic import negf
+from nmefld_xr.electronic import counting, negf
 from nmefld_xr.electronic.survey import Survey, frequencies, survey, times
 from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion, warn
 from nmefld_xr.models import Model, System, check_model
@@ -27,6 +27,23 @@ _STATIONARY = (
 )
 _KERNELS = ("friction", "correlation")
 _SPECTRA = ("friction_spectrum", "friction_spectrum_imag", "noise_spectrum", "noise_spectrum_imag")
+#: The tables of transport, by the function that computes them together.
+_TRANSPORT = {
+    "static_tables": ("electronic_noise", "current_force_correlation"),
+    "mean_tables": (
+        "current_path",
+        "current_commutator",
+        "population_path",
+        "population_commutator",
+    ),
+    "noise_tables": (
+        "electronic_noise_path",
+        "electronic_noise_commutator",
+        "counted_friction",
+        "counted_noise",
+        "resonant_noise",
+    ),
+}
 #: Positions in one task.
 _CHUNK = {"negf": 96, "heom": 4}
 
@@ -96,6 +113,14 @@ def _compute(part: str, model: Model, point: Point) -> dict[str, Array]:
     return {name: values.reshape(shape + values.shape[1:]) for name, values in results.items()}
 
 
+def _transport(part: str, model: Model, point: Point) -> dict[str, Array]:
+    truncation = point["truncation"].item() if "truncation" in point else None
+    tables: dict[str, Array] = getattr(counting, part)(
+        model._at(point.parameters), truncation, point
+    )
+    return tables
+
+
 def _read_grid(value: Any, kind: str, name: str, length_unit: str) -> FloatArray:
     grid = np.atleast_1d(units.to_internal(value, kind, name=name, length_unit=length_unit))
     if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
@@ -162,6 +187,7 @@ def electronic_forces(
     tolerance: float | None = None,
     tier: int | None = None,
     poles: int | None = None,
+    transport: bool = True,
 ) -> xr.Dataset:
     """The adiabatic force, friction and noise of the electrons' steady state at each position.
 
@@ -184,6 +210,9 @@ def electronic_forces(
     tolerance, tier, poles
         For HEOM: the error relative to each peak (by default 1e-2, or 5e-4 without interaction),
         from which the tier and the number of Fermi poles follow unless they are given.
+    transport
+        Whether to add the tables from which `steady_state` takes the inelastic terms of the current
+        and the populations, and `current_noise` the total noise. They are computed only if used.
 
     Returns
     -------
@@ -191,7 +220,8 @@ def electronic_forces(
         Lazy over x and every swept parameter: `adiabatic_force`, `friction` and `correlation` in
         time, `friction_spectrum` and `noise_spectrum` with their imaginary parts, `current` and
         `population` with their responses to the velocity, the bare `potential`, and for HEOM the
-        `truncation_error`, `hierarchy_tier` and `fermi_poles`.
+        `truncation_error`, `hierarchy_tier` and `fermi_poles`. Among the tables of `transport` are
+        `electronic_noise`, the current's noise at zero frequency, and `current_force_correlation`.
 
     Examples
     --------
@@ -249,6 +279,7 @@ def electronic_forces(
 
     variables = lazy("bare", dataset, [], _BARE)
     attrs: dict[str, Any] = {"stage": "forces", "forces_solver": solver}
+    planned, plan = dataset, []
     if solver == "negf":
         variables |= lazy("spectra", dataset, ["omega"], spectra)
         variables |= lazy("kernels", dataset, ["t"], _KERNELS)
@@ -256,9 +287,16 @@ def electronic_forces(
         hierarchy.check(model, positions)
         plans = point_objects(partial(hierarchy.plan, model), dataset, [], name="forces-plan")
         planned = dataset.assign(truncation=(tuple(Layout.of(dataset).sweep), plans))
-        outputs = [*spectra, *_KERNELS, "truncation_error"]
+        plan, outputs = ["truncation"], [*spectra, *_KERNELS, "truncation_error"]
         variables |= lazy("heom", planned, ["omega", "t", "truncation"], outputs)
         sizes = ["hierarchy_tier", "fermi_poles"]
         variables |= map_points(_hierarchy_size, planned, ["truncation"], sizes, name="forces-size")
         attrs |= {f"forces_{name}": value for name, value in settings.items()}
+    known = planned.assign(variables)
+    for part, names in _TRANSPORT.items() if transport else ():
+        # The terms of the motion need the whole grid, for the frequency that the well really has.
+        whole = part != "static_tables"
+        inputs = [*plan, *counting.INPUTS, "omega", "friction_spectrum_imag"] if whole else plan
+        kernel, pieces = partial(_transport, part, model), None if whole else split
+        variables |= map_points(kernel, known, inputs, names, name=f"forces-{part}", split=pieces)
     return dataset.assign(variables).assign_attrs(attrs)

@@ -56,6 +56,7 @@ COUNTING = {
     "counted_noise": Variable(
         "x lead mode mode_other", "e*hbar*eV/L**2", "cumulant of the charge and the noise at Ω"
     ),
+    "resonant_noise": Variable("x mode mode_other", "hbar*eV/L**2", "noise D(Ω) of the force"),
 }
 
 #: Tables without memory, which embeddings and ensembles carry along.

@@ -1,0 +1,184 @@
+"""Tables of the current's noise, and of what the motion adds to the current. NumPy only.
+
+Let X be the vertex of a displacement and F that of the force, K_AB(t) their connected correlation
+while the charge is counted with the field s, and k_AB(ω) = ∫₀^∞ e^{−iωt} K_AB(t) dt. A vibration of
+frequency Ω and unit mass then adds to the rate θ(s) that generates the charge's cumulants
+
+    v² Re [k_XX(Ω) − k_XX(0)] / Ω²    along its path,    and    −Im k_XF(Ω) / Ω
+
+because its position does not commute with itself at another time. The first derivative in s belongs
+to the current, and the second to the noise. The field also changes the friction and the noise of
+the force, which is how the charge that has passed is correlated with the vibration's energy.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from nmefld_xr.core import Grid, Point, resample
+from nmefld_xr.electronic.counting._keldysh import by_poles
+from nmefld_xr.electronic.counting._normal_modes import NormalModes, along
+from nmefld_xr.models import System
+from nmefld_xr.schema import Array, FloatArray
+
+if TYPE_CHECKING:
+    from nmefld_xr.electronic.heom import Truncation
+
+#: The error of the Fermi function: in the electrons' own noise, and in the corrections.
+_EXACT, _ROUGH = 1e-11, 1e-6
+#: Far from the well, the tables are computed at every so many nodes of a long grid.
+_STRIDE, _SHORT = 2, 24
+#: A cold vibration stays within so many of its zero-point widths.
+_COLD = 3.0
+
+
+class Electrons(Protocol):
+    """Their kernels at fixed positions. k[j, k] has the later vertex along the normal mode j, and
+    the earlier one along k, at whose frequency it is taken. k_XX(0) is subtracted from k_XX."""
+
+    def static(self, lead: int) -> dict[str, Array]:
+        """The ``noise`` θ″(0), and the derivative in s of the mean ``force``."""
+
+    def inelastic(self, shapes: FloatArray, frequency: FloatArray) -> dict[str, Array]:
+        """k_XX as ``moved`` and k_XF as ``forced``, for each current and then each population."""
+
+    def counted(self, lead: int, shapes: FloatArray, frequency: FloatArray) -> dict[str, Array]:
+        """The coefficients of the four k_AB as series in s, such as ``moved_forced`` for k_XF."""
+
+
+#: Takes positions (position, mode), and evaluates a function of the electrons at each.
+Solver = Callable[[FloatArray, Callable[[Electrons], dict[str, Array]]], dict[str, Array]]
+
+
+def _solver(system: System, truncation: "Truncation | None", tolerance: float) -> Solver:
+    """The hierarchy if there is a `truncation`, and else Green's functions."""
+    if truncation is None:
+        return partial(by_poles, system, tolerance=tolerance)
+    from nmefld_xr.electronic.counting._tilted import by_hierarchy
+
+    return partial(by_hierarchy, system, truncation=truncation)
+
+
+def _mesh(grid: Grid) -> FloatArray:
+    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
+
+
+def _each_lead(
+    leads: int, count: Callable[[int], Mapping[str, Array]], odd: tuple[str, ...]
+) -> dict[str, Array]:
+    """Stack tables over the leads. What leaves the first of two enters the second."""
+    parts = [count(lead) for lead in range(1 if leads == 2 else leads)]
+    if leads == 2:
+        parts.append({name: -each if name in odd else each for name, each in parts[0].items()})
+    return {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def _on_grid(
+    grid: Grid, modes: NormalModes, evaluate: Callable[[FloatArray], dict[str, Array]]
+) -> dict[str, Array]:
+    """Evaluate at all the nodes that a cold vibration reaches and some of the rest."""
+    coarse = []
+    for x, node, variance in zip(grid, modes.node, np.diag(modes.zero_point), strict=True):
+        kept = (np.arange(len(x)) - node) % _STRIDE == 0
+        kept |= ((x - x[node]) ** 2 <= _COLD**2 * variance) | (len(x) <= _SHORT)
+        kept[[0, -1]] = True
+        coarse.append(x[kept])
+    shape = tuple(map(len, coarse))
+    return {
+        name: resample(values.reshape(shape + values.shape[1:]), coarse, grid)
+        for name, values in evaluate(_mesh(coarse)).items()
+    }
+
+
+def _tensor(modes: NormalModes, values: Array) -> FloatArray:
+    """The symmetric form in the velocities, from one in those of the normal modes."""
+    form = modes.inverse.T @ values @ modes.inverse
+    return (form + form.swapaxes(-1, -2)) / 2
+
+
+def _path(modes: NormalModes, moved: Array) -> FloatArray:
+    return _tensor(modes, moved.real / modes.frequency**2)
+
+
+def _commutator(modes: NormalModes, forced: Array) -> FloatArray:
+    return -np.einsum("...kk,k", forced.imag, 1 / modes.frequency)
+
+
+def _centred(table: FloatArray, grid: Grid, modes: NormalModes) -> FloatArray:
+    """The commutator's term, such that its mean is that over half the zero-point motion less.
+
+    Below the threshold it takes back what zero-point motion drives. That grows with the variance
+    of x, so its slope belongs at the middle of the range that is taken back.
+    """
+    variance, result = modes.zero_point / 2, table.copy()
+    for i, j in np.ndindex(variance.shape):
+        if i == j:
+            curvature = along(table, grid[i], i, 2)
+        else:
+            curvature = along(along(table, grid[i], i, 1), grid[j], j, 1)
+        result -= variance[i, j] / 2 * curvature
+    return result
+
+
+def static_tables(
+    system: System, truncation: "Truncation | None", point: Point
+) -> dict[str, Array]:
+    """The electrons' own noise, and its correlation with the force."""
+    solve, leads = _solver(system, truncation, _EXACT), len(system.leads)
+    x, shape = _mesh(point.grid), tuple(map(len, point.grid))
+    found = _each_lead(leads, lambda lead: solve(x, lambda each: each.static(lead)), ("force",))
+    return {
+        "electronic_noise": found["noise"].reshape(*shape, leads),
+        "current_force_correlation": found["force"].reshape(*shape, leads, -1),
+    }
+
+
+def mean_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
+    """The path's and the commutator's terms of the currents and the populations."""
+    solve, leads = _solver(system, truncation, _ROUGH), len(system.leads)
+    modes, grid = NormalModes.of(point), point.grid
+
+    def evaluate(x: FloatArray) -> dict[str, Array]:
+        found = solve(x, lambda each: each.inelastic(modes.shapes, modes.frequency))
+        path, commutator = _path(modes, found["moved"]), _commutator(modes, found["forced"])
+        return {"path": path, "commutator": commutator}
+
+    tables = _on_grid(grid, modes, evaluate)
+    tables["commutator"] = _centred(tables["commutator"], grid, modes)
+    return {
+        f"{name}_{kind}": part
+        for kind, table in tables.items()
+        for name, part in zip(
+            ("current", "population"), np.split(table, [leads], axis=len(grid)), strict=True
+        )
+    }
+
+
+def noise_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
+    """The same terms of the noise, and what counting does to the friction and the force's noise."""
+    solve, leads = _solver(system, truncation, _ROUGH), len(system.leads)
+    modes, grid = NormalModes.of(point), point.grid
+
+    def count(x: FloatArray, lead: int) -> dict[str, Array]:
+        found = solve(x, lambda each: each.counted(lead, modes.shapes, modes.frequency))
+        response = found["moved_forced"][:, 1] - found["forced_moved"][:, 1]
+        noise = _tensor(modes, 2 * found["forced_forced"].real)
+        return {
+            "electronic_noise_path": _path(modes, 2 * found["moved_moved"][:, 2]),
+            "electronic_noise_commutator": _commutator(modes, 2 * found["moved_forced"][:, 2]),
+            "counted_friction": _tensor(modes, response.imag / modes.frequency),
+            "counted_noise": noise[:, 1],
+            "resonant_noise": noise[:, 0],
+        }
+
+    def evaluate(x: FloatArray) -> dict[str, Array]:
+        found = _each_lead(
+            leads, lambda lead: count(x, lead), ("counted_friction", "counted_noise")
+        )
+        return found | {"resonant_noise": found["resonant_noise"][:, 0]}
+
+    tables = _on_grid(grid, modes, evaluate)
+    name = "electronic_noise_commutator"
+    return tables | {name: _centred(tables[name], grid, modes)}
