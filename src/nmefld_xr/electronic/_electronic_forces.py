@@ -296,7 +296,8 @@ def electronic_forces(
     for part, names in _TRANSPORT.items() if transport else ():
         # The terms of the motion need the whole grid, for the frequency that the well really has.
         whole = part != "static_tables"
-        inputs = [*plan, *counting.INPUTS, "omega", "friction_spectrum_imag"] if whole else plan
+        inputs = [*plan, *counting.INPUTS, "current", "omega", "friction_spectrum_imag"]
+        inputs = inputs if whole else plan
         kernel, pieces = partial(_transport, part, model), None if whole else split
         variables |= map_points(kernel, known, inputs, names, name=f"forces-{part}", split=pieces)
     return dataset.assign(variables).assign_attrs(attrs)

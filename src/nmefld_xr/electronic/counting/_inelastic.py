@@ -12,13 +12,15 @@ the force, which is how the charge that has passed is correlated with the vibrat
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from nmefld_xr.core import Grid, Point, resample
-from nmefld_xr.electronic.counting._keldysh import by_poles
+from nmefld_xr.core import Grid, Point, Spline, resample
+from nmefld_xr.electronic.counting._keldysh import LaggingOrbitals, by_poles
+from nmefld_xr.electronic.counting._large_orbits import mean_lag, mend
 from nmefld_xr.electronic.counting._normal_modes import NormalModes, along
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
@@ -28,10 +30,12 @@ if TYPE_CHECKING:
 
 #: The error of the Fermi function: in the electrons' own noise, and in the corrections.
 _EXACT, _ROUGH = 1e-11, 1e-6
-#: Far from the well, the tables are computed at every so many nodes of a long grid.
-_STRIDE, _SHORT = 2, 24
+#: Far from the well, the tables are computed at every so many nodes of a large grid.
+_STRIDE, _SMALL = 2, 48
 #: A cold vibration stays within so many of its zero-point widths.
 _COLD = 3.0
+#: A current below this much of k_BT is as good as none.
+_NO_CURRENT = 1e-6
 
 
 class Electrons(Protocol):
@@ -82,7 +86,8 @@ def _on_grid(
     coarse = []
     for x, node, variance in zip(grid, modes.node, np.diag(modes.zero_point), strict=True):
         kept = (np.arange(len(x)) - node) % _STRIDE == 0
-        kept |= ((x - x[node]) ** 2 <= _COLD**2 * variance) | (len(x) <= _SHORT)
+        kept |= ((x - x[node]) ** 2 <= _COLD**2 * variance) | (modes.potential.size <= _SMALL)
+        kept |= len(x) < 6 * _STRIDE
         kept[[0, -1]] = True
         coarse.append(x[kept])
     shape = tuple(map(len, coarse))
@@ -135,17 +140,32 @@ def static_tables(
     }
 
 
-def mean_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
-    """The path's and the commutator's terms of the currents and the populations."""
-    solve, leads = _solver(system, truncation, _ROUGH), len(system.leads)
-    modes, grid = NormalModes.of(point), point.grid
-
+def _second_order(solve: Solver, grid: Grid, modes: NormalModes) -> dict[str, Array]:
     def evaluate(x: FloatArray) -> dict[str, Array]:
         found = solve(x, lambda each: each.inelastic(modes.shapes, modes.frequency))
         path, commutator = _path(modes, found["moved"]), _commutator(modes, found["forced"])
         return {"path": path, "commutator": commutator}
 
-    tables = _on_grid(grid, modes, evaluate)
+    return _on_grid(grid, modes, evaluate)
+
+
+def mean_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
+    """The path's and the commutator's terms of the currents and the populations."""
+    modes, grid, leads = NormalModes.of(point), point.grid, len(system.leads)
+    tables = _second_order(_solver(system, truncation, _ROUGH), grid, modes)
+    path = tables["path"]
+    lags = partial(mean_lag, partial(LaggingOrbitals, system, tolerance=_ROUGH))
+    if truncation is not None:
+        from nmefld_xr.electronic.counting._tilted import LaggingHierarchy
+
+        # Large orbits mend a correction, for which a shallow hierarchy is enough.
+        shallow = replace(truncation, tier=min(truncation.tier, 2))
+        lags = partial(mean_lag, partial(LaggingHierarchy, system, truncation=shallow), at_once=1)
+        if shallow.tier < truncation.tier:
+            path = _second_order(_solver(system, shallow, _ROUGH), grid, modes)["path"]
+    scale = np.ones(path.shape[len(grid)])
+    scale[:leads] = np.abs(point["current"]).max() + _NO_CURRENT * point["thermal_energy"]
+    tables["path"] += mend(lags, Spline(path, grid), scale, grid, modes, point["mode_mass"])
     tables["commutator"] = _centred(tables["commutator"], grid, modes)
     return {
         f"{name}_{kind}": part

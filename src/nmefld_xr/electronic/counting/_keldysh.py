@@ -208,6 +208,11 @@ def _take(system: Extended, chosen: Array | slice) -> Extended:
     return replace(system, hamiltonian=system.hamiltonian[chosen], vertices=system.vertices[chosen])
 
 
+def _pattern(system: Extended) -> FloatArray:
+    """Shifts of the sites' energies that have no symmetry."""
+    return np.diag(np.r_[np.cos(2.4 * np.arange(system.sites)), 0 * system.mu])
+
+
 def _batch(
     system: Extended, reach: float, tolerance: float, wanted: Callable[[Keldysh], dict[str, Array]]
 ) -> dict[str, Array]:
@@ -219,8 +224,7 @@ def _batch(
     merged = (condition > _WORST_CONDITION) | (distance.min(axis=(1, 2)) < _CLOSEST)
     if merged.any():
         part, pair = _take(system, merged), []
-        pattern = np.diag(np.r_[np.cos(2.4 * np.arange(system.sites)), 0 * system.mu])
-        shift = np.multiply.outer(abs(resonances.energy[merged].imag).min(axis=1), pattern)
+        shift = np.multiply.outer(abs(resonances.energy[merged].imag).min(axis=1), _pattern(system))
         for nudge in (_NUDGE, -_NUDGE):
             moved = replace(part, hamiltonian=part.hamiltonian + nudge * shift)
             warmed = Thermal.of(system, reach, tolerance, nudge)
@@ -230,20 +234,22 @@ def _batch(
     return results
 
 
+def _reach(system: Extended, tolerance: float) -> float:
+    """Beyond its reach the Fermi function tends to ½, and what is transmitted there is noise."""
+    n = system.sites
+    levels = abs(system.hamiltonian[:, :n, :n]).sum(axis=2).max()
+    width = (abs(system.hamiltonian[:, n:, :n]) ** 2 / system.bandwidth[:, None]).sum(axis=(1, 2))
+    extent = levels + width.max() + abs(system.mu).max() + 10 * system.kT.max()
+    reach = max(4 * extent, min(extent / tolerance, tolerance**-0.2 * system.bandwidth.max()))
+    return 4.0 ** math.ceil(math.log(reach, 4))
+
+
 def by_poles(
-    system: System,
-    x: FloatArray,
-    wanted: Callable[[Keldysh], dict[str, Array]],
-    tolerance: float,
+    system: System, x: FloatArray, wanted: Callable[[Keldysh], dict[str, Array]], tolerance: float
 ) -> dict[str, Array]:
     """What is `wanted` at the positions `x`, with a Fermi function that is good to `tolerance`."""
-    extended, n = Extended.of(system, x), system.sites
-    levels = abs(extended.hamiltonian[:, :n, :n]).sum(axis=2).max()
-    width = (abs(extended.hamiltonian[:, n:, :n]) ** 2 / extended.bandwidth[:, None]).sum((1, 2))
-    extent = levels + width.max() + abs(extended.mu).max() + 10 * extended.kT.max()
-    # Beyond its reach the Fermi function tends to ½, and what is still transmitted there is noise.
-    reach = max(4 * extent, min(extent / tolerance, tolerance**-0.2 * extended.bandwidth.max()))
-    reach = 4.0 ** math.ceil(math.log(reach, 4))
+    extended = Extended.of(system, x)
+    reach = _reach(extended, tolerance)
     poles = np.count_nonzero(Thermal.of(extended, reach, tolerance).residue)
     step = max(1, _BATCH // (x.shape[1] * (extended.hamiltonian.shape[1] + poles)) ** 2)
     parts = [
@@ -251,3 +257,56 @@ def by_poles(
         for start in range(0, len(x), step)
     ]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class LaggingOrbitals:
+    """The density matrix ρ, and one vector a for each Fermi pole χ of each channel c:
+
+        ρ̇ = −i (H ρ − ρ H†) + W + Σ 2 W r (a e_c† + e_c a†),        i ȧ = (H − χ) a + e_c.
+
+    See `_large_orbits.Lagging`.
+    """
+
+    def __init__(self, system: System, x: FloatArray, shift: FloatArray, tolerance: float) -> None:
+        extended = Extended.of(system, x.reshape(-1, x.shape[-1]))
+        thermal = Thermal.of(extended, _reach(extended, tolerance), tolerance)
+        n, size = extended.sites, extended.hamiltonian.shape[-1]
+        # The lag needs few digits, so one small nudge is enough to part resonances that merge.
+        width = abs(extended.hamiltonian[:, n:, :n]) ** 2 / extended.bandwidth[:, None]
+        nudge = 1e-6 * width.sum(axis=(1, 2))[:, None, None] * _pattern(extended)
+        found = Resonances.of(replace(extended, hamiltonian=extended.hamiltonian + nudge))
+        self._energy, self._right, self._left, self._hamiltonian = (
+            each.reshape(*x.shape[:2], *each.shape[1:])
+            for each in (found.energy, found.right, found.left, extended.hamiltonian)
+        )
+        pole, channel = np.nonzero(thermal.residue)
+        self._system, self._shift, self._poles = extended, shift, thermal.energy[pole].conj()
+        fed = np.eye(size)[n + channel]
+        strength = -2 * extended.bandwidth[channel] * thermal.residue[pole, channel]
+        self._feed = strength[:, None] * fed
+        source = np.concatenate([np.diag(np.r_[np.zeros(n), extended.bandwidth]), -1j * fed.T], 1)
+        self.state = self._solve(slice(None), source, 0 * shift)
+
+    def _solve(self, step: int | slice, source: Array, shift: FloatArray) -> Array:
+        """The unknowns are ρ and the vectors side by side."""
+        energy, right, left = self._energy[step][..., None], self._right[step], self._left[step]
+        size, rate = right.shape[-1], shift[:, None, None] + 1j * energy
+        vectors = right @ (left @ source[..., size:] / (rate - 1j * self._poles))
+        inflow = vectors @ self._feed
+        inflow = left @ (source[..., :size] + inflow + _adjoint(inflow)) @ _adjoint(left)
+        density = right @ (inflow / (rate - 1j * _adjoint(energy))) @ _adjoint(right)
+        return np.concatenate([density, vectors], axis=-1).reshape(*density.shape[:-2], -1)
+
+    def solve(self, step: int, source: Array) -> Array:
+        """(shift − L)⁻¹ source."""
+        size = self._right.shape[-1]
+        return self._solve(step, source.reshape(len(source), size, -1), self._shift)
+
+    def observe(self, step: int, lag: Array) -> FloatArray:
+        """The currents and the populations."""
+        n, size = self._system.sites, self._right.shape[-1]
+        density = lag.reshape(len(lag), size, -1)
+        flow = np.einsum("xcm,xmc->xc", self._hamiltonian[step][:, n:, :n], density[:, :n, n:size])
+        owner = self._system.lead[:, None] == np.unique(self._system.lead)
+        sites = np.einsum("xmm->xm", density[:, :n, :n]).real
+        return np.concatenate([-2 * flow.imag @ owner, sites], axis=1)

@@ -148,3 +148,28 @@ def by_hierarchy(
     equations = Equations(system, truncation)
     parts = [wanted(Tilted(equations.at(each))) for each in x]
     return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+
+
+class LaggingHierarchy:
+    """The hierarchy along orbits. See `_large_orbits.Lagging`."""
+
+    def __init__(
+        self, system: System, x: FloatArray, shift: FloatArray, truncation: Truncation
+    ) -> None:
+        equations, parts = Equations(system, truncation), []
+        for position, each in zip(x.reshape(-1, x.shape[-1]), np.tile(shift, len(x)), strict=True):
+            frozen = equations.at(position)
+            observables = np.concatenate([frozen.current, equations.population])
+            parts.append((frozen.state, observables, frozen.resolvent(each)))
+        states, functionals, self._resolvents = zip(*parts, strict=True)
+        self.state = np.reshape(states, (*x.shape[:2], -1))
+        self._observables = np.reshape(functionals, (*x.shape[:2], -1, equations.size))
+
+    def solve(self, step: int, source: Array) -> Array:
+        """(shift − L)⁻¹ source."""
+        pairs = zip(self._resolvents[step * len(source) :], source, strict=False)
+        return np.array([resolvent.solve(each, tolerance=_DIGITS) for resolvent, each in pairs])
+
+    def observe(self, step: int, lag: Array) -> FloatArray:
+        """The currents and the populations."""
+        return np.einsum("xou,xu->xo", self._observables[step], lag)
