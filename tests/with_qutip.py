@@ -55,6 +55,28 @@ def expect(operator, state):
     return operator.ravel() @ state[: operator.size]
 
 
+def counted_noise(full, lead, number, step=1e-3):
+    """The curvature of the generator's eigenvalue, where `lead` is its part that is counted.
+
+    `number` is the molecule's charge in each state. Every step that adds an electron to a ket or a
+    bra gains the factor exp(s/2), and the eigenvalue is found by inverse iteration.
+    """
+    charge = np.resize(np.add.outer(number, number).ravel() / 2, full.shape[0])
+    lu, _, _ = factorise(full, len(number))
+    trace = np.zeros(full.shape[0])
+    trace[np.arange(len(number)) * (len(number) + 1)] = 1
+
+    def eigenvalue(s):
+        tilt = sparse.diags(np.exp(s * charge)) @ lead @ sparse.diags(np.exp(-s * charge)) - lead
+        state = steady = lu.solve(np.eye(1, len(trace), dtype=complex)[0])
+        for _ in range(30):
+            rate = trace @ (tilt @ state)
+            state = steady + lu.solve(tilt @ state - rate * state)
+        return rate.real
+
+    return (eigenvalue(step) + eigenvalue(-step)) / step**2
+
+
 class Forces:
     """The forces at one position of a one-mode system with constant couplings."""
 

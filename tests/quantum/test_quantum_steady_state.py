@@ -16,11 +16,11 @@ from nmefld_xr.quantum._solve import steady_state
 OSCILLATOR = Oscillator(0.0, 0.03, 1 / 0.03)
 
 
-def fixed(model, size, stretch, tier, poles):
+def fixed(model, size, stretch, tier, poles, noise=False):
     system = model._at(next(model._points()))
     truncation = lay_out(system, np.array([[-5.0], [5.0]]), tier, poles)
     basis = Basis(system, truncation.fock, OSCILLATOR, size, stretch)
-    return steady_state(Equations(system, truncation), basis), system, truncation, basis
+    return steady_state(Equations(system, truncation), basis, noise), system, truncation, basis
 
 
 def lopsided():
@@ -50,7 +50,7 @@ def test_equals_qutip_on_a_small_basis(make, size, tier, symmetric):
     pytest.importorskip("qutip")
     import with_qutip
 
-    state, system, truncation, basis = fixed(make(), size, 1.0, tier, 1)
+    state, system, truncation, basis = fixed(make(), size, 1.0, tier, 1, noise=True)
     assert (basis.signs is not None) == symmetric
     lowering = np.diag(np.sqrt(np.arange(1, size)), 1)
     nodes, vectors = np.linalg.eigh((lowering + lowering.T) / np.sqrt(2))
@@ -70,9 +70,13 @@ def test_equals_qutip_on_a_small_basis(make, size, tier, symmetric):
 
         return with_qutip.generator(system, truncation, total, operators)
 
-    rho = with_qutip.factorise(generator(system.leads), len(total))[1]
+    whole = generator(system.leads)
+    rho = with_qutip.factorise(whole, len(total))[1]
     numbers = [np.kron(d.T @ d, np.eye(size)) for d in with_qutip.annihilators(system)]
-    current = with_qutip.expect(sum(numbers), generator(system.leads[:1]) @ rho)
+    first = generator(system.leads[:1])
+    current = with_qutip.expect(sum(numbers), first @ rho)
+    noise = with_qutip.counted_noise(whole, first, np.diag(sum(numbers)).real)
+    np.testing.assert_allclose(state.noise, noise, rtol=1e-5)
     assert state.excitation == pytest.approx(with_qutip.expect(vibration, rho) / 0.03, rel=1e-6)
     assert state.population == pytest.approx([with_qutip.expect(n, rho) for n in numbers], rel=1e-6)
     assert state.current == pytest.approx([current, -current], rel=1e-6)
@@ -208,3 +212,21 @@ def narrow():
 def test_bad_input_is_refused_before_any_work(make, options, message):
     with pytest.raises(nx.InputError, match=message):
         nx.quantum_steady_state(make(), **options)
+
+
+@pytest.mark.long
+def test_the_noise_in_equilibrium_is_that_of_the_conductance():
+    """Johnson and Nyquist: S = 2 k_BT dI/dV, whatever the vibration does."""
+    model = nx.anderson_holstein(epsilon=0.05, coupling=0.02, phi=[0.0, 0.001])
+    result = nx.quantum_steady_state(model, basis=8, tier=4, poles=4, tolerance=0.05).compute()
+    slope = result.current.isel(lead=0).diff("phi").item() / 0.001
+    np.testing.assert_allclose(result.total_noise.sel(phi=0), 2 * 0.02585 * slope, rtol=0.01)
+    assert result.fano_factor.sel(phi=0).isnull().all()
+    biased = result.sel(phi=0.001)
+    np.testing.assert_allclose(biased.fano_factor * abs(biased.current), biased.total_noise)
+
+
+def test_the_means_do_not_wait_for_the_noise(monkeypatch):
+    monkeypatch.setattr("nmefld_xr.quantum._solve._System.noise", None)
+    result = nx.quantum_steady_state(nx.anderson_holstein(phi=0.1), tolerance=0.05)
+    assert result.drop_vars(n for n in result if "noise" in n or "fano" in n).compute().converged

@@ -20,7 +20,7 @@ import numpy as np
 
 from nmefld_xr.core import Grid, Point, Spline, resample
 from nmefld_xr.electronic.counting._keldysh import LaggingOrbitals, by_poles
-from nmefld_xr.electronic.counting._large_orbits import mean_lag, mend
+from nmefld_xr.electronic.counting._large_orbits import Mender, mean_lag
 from nmefld_xr.electronic.counting._normal_modes import NormalModes, along
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
@@ -163,9 +163,10 @@ def mean_tables(system: System, truncation: "Truncation | None", point: Point) -
         lags = partial(mean_lag, partial(LaggingHierarchy, system, truncation=shallow), at_once=1)
         if shallow.tier < truncation.tier:
             path = _second_order(_solver(system, shallow, _ROUGH), grid, modes)["path"]
-    scale = np.ones(path.shape[len(grid)])
-    scale[:leads] = np.abs(point["current"]).max() + _NO_CURRENT * point["thermal_energy"]
-    tables["path"] += mend(lags, Spline(path, grid), scale, grid, modes, point["mode_mass"])
+    size = np.ones(path.shape[:-2])
+    size[..., :leads] = np.abs(point["current"]) + _NO_CURRENT * point["thermal_energy"]
+    mender = Mender(lags, Spline(path, grid), Spline(size, grid))
+    mender.mend(tables["path"], grid, modes, point["mode_mass"])
     tables["commutator"] = _centred(tables["commutator"], grid, modes)
     return {
         f"{name}_{kind}": part

@@ -8,6 +8,7 @@ ensemble sees.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -16,12 +17,14 @@ from nmefld_xr.core import Grid
 from nmefld_xr.electronic.counting._normal_modes import NormalModes
 from nmefld_xr.schema import Array, FloatArray
 
-#: The orbits along each mode, and the positions on the way out of each.
-_ORBITS, _POSITIONS = 6, 32
+#: The orbits along each mode.
+_ORBITS = 8
+#: The fewest and the most positions on the way out of one, and those at which tables are read.
+_POSITIONS, _FINE = (32, 128), 256
 #: The lag is followed for at most so many periods, or until its mean changes by this much.
 _PERIODS, _SETTLED = 12, 1e-3
-#: A path's term below this much of the largest current, or of an electron, needs no mending.
-_SMALL = 2e-3
+#: A path's term below this much of the current, or of an electron, needs no mending.
+_SMALL = 1e-3
 
 
 class Lagging(Protocol):
@@ -77,60 +80,72 @@ def _turning_points(x: FloatArray, height: FloatArray, node: int) -> tuple[Array
     return energy, low, high
 
 
-def _addition(
-    x: FloatArray, centre: float, paths: FloatArray, weight: FloatArray, missed: FloatArray
-) -> FloatArray:
-    """w on the line `x`, as smooth as can be, whose mean with `weight` on the paths is `missed`."""
-    knots = np.linspace(0, 1, 4 * _ORBITS + 1) * np.abs(paths - centre).max()
+def _way_out(low: Array, high: Array, count: int) -> tuple[FloatArray, FloatArray]:
+    """Positions (step, orbit) at even times, and each step's share of the mean of v²."""
+    phase = np.pi * (np.arange(count) + 0.5) / count
+    return (high + low + np.outer(np.cos(phase), high - low)) / 2, 2 * np.sin(phase) ** 2 / count
+
+
+def _addition(x: FloatArray, low: Array, high: Array, missed: FloatArray) -> FloatArray:
+    """w(x), even and as smooth as can be, whose mean with v² on the orbits is `missed`."""
+    paths, weight = _way_out(low, high, _FINE)
+    knots = np.linspace(0, np.abs(paths).max(), 4 * _ORBITS + 1)
 
     def hats(points: FloatArray) -> FloatArray:
-        distance = np.abs(points - centre)
-        return np.stack([np.interp(distance, knots, each) for each in np.eye(len(knots))[1:]], -1)
+        return np.stack(
+            [np.interp(abs(points), knots, each) for each in np.eye(len(knots))[1:]], -1
+        )
 
-    means = np.einsum("s,sok->ok", weight, hats(paths))
-    # The curvature is that of an even function which vanishes at the centre.
     bend = np.diff(np.eye(len(knots))[np.r_[1, 0 : len(knots)], 1:], 2, axis=0)
-    system = np.concatenate([means, 1e-2 * bend])
+    system = np.concatenate([np.tensordot(weight, hats(paths), 1), 1e-2 * bend])
     wanted = np.concatenate([missed, np.zeros((len(bend), missed.shape[1]))])
     return hats(x) @ np.linalg.lstsq(system, wanted)[0]
 
 
-def mend(
-    lags: Callable[[FloatArray, FloatArray], FloatArray],
-    table: Callable[[FloatArray], FloatArray],
-    scale: FloatArray,
-    grid: Grid,
-    modes: NormalModes,
-    mass: FloatArray,
-) -> FloatArray:
-    """What to add to the path's table, of shape (*grid, observable, mode, mode).
+@dataclass(frozen=True)
+class Mender:
+    """`lags` is `mean_lag` for some equations, and `table` is the path's table that they give.
 
-    `lags` is `mean_lag` for some equations, and `table` interpolates the table that the same
-    equations give. `scale` is the size of each observable.
+    `size` is what each observable is to be compared with. Both take positions (..., mode).
     """
-    result = np.zeros((*modes.potential.shape, len(scale), len(grid), len(grid)))
-    phase = np.pi * (np.arange(_POSITIONS) + 0.5) / _POSITIONS
-    weight = 2 * np.sin(phase) ** 2 / _POSITIONS
-    minimum = np.array([x[i] for x, i in zip(grid, modes.node, strict=True)])
-    for mode, (x, node) in enumerate(zip(grid, modes.node, strict=True)):
-        line = np.moveaxis(modes.potential, mode, -1)[modes.node[:mode] + modes.node[mode + 1 :]]
-        if not 1 < node < len(x) - 2 or min(line[:node].max(), line[node:].max()) <= 0:
-            continue
-        energy, low, high = _turning_points(x, line, node)
-        square = energy / mass[mode]  # the mean of v²
-        paths = (high + low + np.outer(np.cos(phase), high - low)) / 2
-        points = np.where(np.arange(len(grid)) == mode, paths[..., None], minimum)
-        local = np.tensordot(weight, table(points)[..., mode, mode], 1)
-        size = np.abs(local * square[:, None] / scale).max(axis=1)
+
+    lags: Callable[[FloatArray, FloatArray], FloatArray]
+    table: Callable[[FloatArray], FloatArray]
+    size: Callable[[FloatArray], FloatArray]
+
+    def _along(
+        self, mode: int, minimum: FloatArray, x: FloatArray, height: FloatArray, mass: float
+    ) -> FloatArray:
+        """The addition (x, observable) on a line through the minimum, from which x counts."""
+
+        def placed(paths: FloatArray) -> FloatArray:
+            return minimum + paths[..., None] * (np.arange(len(minimum)) == mode)
+
+        energy, low, high = _turning_points(x, height, int(abs(x).argmin()))
+        square = (energy / mass)[:, None]  # the mean of v²
+        paths, weight = _way_out(low, high, _FINE)
+        local = self.table(placed(paths))[..., mode, mode]
+        size = np.tensordot(weight, abs(local), 1) * square / abs(self.size(placed(paths))).mean(0)
         # The mending fades in, so that the current stays smooth in every parameter.
-        share = np.sin(np.pi / 2 * np.clip(size / _SMALL - 1, 0, 1)) ** 2
-        if not (needed := share > 0).any():
-            continue
-        frequency = np.sqrt(8 * square) / (high - low)
-        missed = np.zeros_like(local)
-        missed[needed] = lags(points[:, needed], frequency[needed])
-        missed = share[:, None] * (missed / square[:, None] - local)
-        addition = _addition(x, minimum[mode], paths, weight, missed)
-        shape = [-1 if axis == mode else 1 for axis in range(len(grid))]
-        result[..., mode, mode] = addition.reshape(*shape, len(scale))
-    return result
+        share = np.sin(np.pi / 2 * np.clip(size.max(axis=1) / _SMALL - 1, 0, 1)) ** 2
+        frequency = np.sqrt(8 * square[:, 0]) / (high - low)
+        # The grid is as fine as the sharpest feature needs, and an orbit must not step over that.
+        needed = 2 ** np.ceil(np.log2((high - low) / np.diff(x).min() / 4))
+        counts, lag = np.clip(needed, *_POSITIONS).astype(int), np.zeros(local.shape[1:])
+        for count in np.unique(counts[share > 0]):
+            these = (counts == count) & (share > 0)
+            points = placed(_way_out(low[these], high[these], count)[0])
+            lag[these] = self.lags(points, frequency[these])
+        missed = share[:, None] * (lag / square - np.tensordot(weight, local, 1))
+        return _addition(x, low, high, missed)
+
+    def mend(self, path: FloatArray, grid: Grid, modes: NormalModes, mass: FloatArray) -> None:
+        """Add to the table `path`, of shape (*grid, observable, mode, mode)."""
+        minimum = np.array([x[i] for x, i in zip(grid, modes.node, strict=True)])
+        for mode, (x, node) in enumerate(zip(grid, modes.node, strict=True)):
+            others = modes.node[:mode] + modes.node[mode + 1 :]
+            line = np.moveaxis(modes.potential, mode, -1)[others]
+            if 1 < node < len(x) - 2 and min(line[:node].max(), line[node:].max()) > 0:
+                addition = self._along(mode, minimum, x - x[node], line, mass[mode])
+                shape = [len(x) if axis == mode else 1 for axis in range(len(grid))]
+                path[..., mode, mode] += addition.reshape(*shape, -1)
