@@ -172,8 +172,7 @@ def _positions(model: Model, found: Survey, given: dict[str, FloatArray]) -> dic
                 f"The default grid of {mode} stops at {len(nodes)} points, short of resolving the "
                 "sharpest features of the forces. Give a finer or a shorter one in x=."
             )
-        grids[mode] = layout.coordinate(mode, nodes)
-        grids[mode].attrs["boundary"] = boundary
+        grids[mode] = layout.grid(mode, nodes, boundary)
     return grids
 
 
