@@ -11,6 +11,7 @@ from .analysis.surface import escape_rate as escape_rate
 from .analysis.surface import outcomes as outcomes
 from .analysis.surface import vibrational_distribution as vibrational_distribution
 from .analysis.surface import vibrational_lifetime as vibrational_lifetime
+from .analysis.transport import conductance as conductance
 from .analysis.transport import current_noise as current_noise
 from .analysis.transport import electronic_observables as electronic_observables
 from .balance import energy_balance as energy_balance

@@ -6,6 +6,7 @@ what to show with ``.sel`` first. Lazy data is computed, and only as far as the 
 
 from nmefld_xr.plot.figures import (
     arrhenius,
+    conductance,
     energies,
     force_correlation,
     kernels,
@@ -17,6 +18,7 @@ from nmefld_xr.plot.figures import (
 
 __all__ = [
     "arrhenius",
+    "conductance",
     "energies",
     "force_correlation",
     "kernels",

@@ -10,10 +10,12 @@ from nmefld_xr.plot.figures._statistics_figures import (
     steady_state,
 )
 from nmefld_xr.plot.figures._study_figures import draw_balance, draw_study
+from nmefld_xr.plot.figures._transport_figures import conductance
 
 __all__ = [
     "arrhenius",
     "band",
+    "conductance",
     "draw_balance",
     "draw_study",
     "energies",
