@@ -1,7 +1,7 @@
 """Steady states without trajectories, from the energy gained and lost over a cycle."""
 
 from nmefld_xr.balance._acceleration import accelerate
-from nmefld_xr.balance._basins import POINTS, basins, nearest_nodes, quantum_energy
+from nmefld_xr.balance._basins import POINTS, Surface, basins, nearest_nodes, quantum_energy
 from nmefld_xr.balance._energy_balance import MAX_DAMPING, MAX_SHIFT, energy_balance, survey
 from nmefld_xr.balance._forecast import RARE, Forecast, forecast, surface_of
 from nmefld_xr.balance._linear import spectra
@@ -12,6 +12,7 @@ __all__ = [
     "POINTS",
     "RARE",
     "Forecast",
+    "Surface",
     "accelerate",
     "basins",
     "energy_balance",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
-from nmefld_xr.core import Grid, Point, Spline, parity_of
+from nmefld_xr.core import Grid, Point, Spline, fold, parity_of
 from nmefld_xr.schema import Array, FloatArray
 
 #: Points along each mode on which a surface is searched, for one, two and more modes.
@@ -135,8 +135,14 @@ class Surface:
         return number[self._drains]
 
     def well_of(self, x: FloatArray) -> Array:
-        """The wells of positions on the grid, of shape (..., mode)."""
-        return self.labels[nearest_nodes(self.mesh, x)]
+        """The wells of positions of shape (..., mode)."""
+        return self.labels[nearest_nodes(self.mesh, self.on_grid(x))]
+
+    def on_grid(self, x: FloatArray) -> FloatArray:
+        """Positions (..., mode), folded back onto a repeating grid or moved to its nearest end."""
+        axes = zip(np.moveaxis(x, -1, 0), self.point.grid, self.boundaries, strict=True)
+        folded = [fold(u, a[0], a[-1], kind)[0].clip(a[0], a[-1]) for u, a, kind in axes]
+        return np.stack(folded, axis=-1)
 
     @cached_property
     def centres(self) -> FloatArray:

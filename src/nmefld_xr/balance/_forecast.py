@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtri
 from nmefld_xr.balance._basins import Surface, quantum_energy
 from nmefld_xr.balance._linear import Vibration
 from nmefld_xr.balance._orbits import States, Tree
-from nmefld_xr.core import Point, Spline, fold
+from nmefld_xr.core import Point, Spline
 from nmefld_xr.schema import Array, FloatArray
 
 #: A well with less probability than this is left out of times and biases.
@@ -80,7 +80,7 @@ class Forecast(ABC):
     @property
     def cold_well(self) -> int:
         """The well in which the bare ground state lies, or −1."""
-        return int(self.surface.well_of(self._folded(self.point["equilibrium_position"])))
+        return int(self.surface.well_of(self.point["equilibrium_position"]))
 
     @property
     def excitation(self) -> FloatArray:
@@ -111,10 +111,6 @@ class Forecast(ABC):
     def mixing(self) -> float:
         """A bound on the relative bias if the modes' exchange of energy is slowed by any factor."""
         return 0.0
-
-    def _folded(self, x: FloatArray) -> FloatArray:
-        axes = zip(np.moveaxis(x, -1, 0), self.point.grid, self.surface.boundaries, strict=True)
-        return np.stack([fold(each, axis[0], axis[-1], kind)[0] for each, axis, kind in axes], -1)
 
     def _bare(self, x: FloatArray) -> FloatArray:
         """The bare potential above its minimum, at positions (..., mode)."""
@@ -234,7 +230,7 @@ class SeveralModes(Forecast):
         ):
             x = centre + self._normal / np.sqrt(2 * self.mass * self.point["mode_frequency"])
             for _ in range(4):
-                vibration = Vibration.of(self.point, stiffness, self._folded(x))
+                vibration = Vibration.of(self.point, stiffness, self.surface.on_grid(x))
                 covariances = np.array(vibration.covariance())
                 if not np.isfinite(covariances).all():
                     raise FloatingPointError("a mode is not damped")
@@ -268,19 +264,17 @@ class SeveralModes(Forecast):
         """The bare potential is shared as ½ x·Kx would be."""
         rest, result = self.point["equilibrium_position"], []
         for well in self.wells:
-            x = self._inside(self.positions(well))
+            x = self.positions(well)
             alone = np.where(np.eye(len(rest), dtype=bool)[:, None], x, rest)
             own = self._bare(alone).mean(axis=-1)
             shared = (self._bare(x).mean() - own.sum()) / len(rest)
             result.append(self._temperatures[well] / 2 + own + shared)
         return np.array(result) / self.point["mode_frequency"]
 
-    def _inside(self, x: FloatArray) -> FloatArray:
-        low, high = np.transpose([axis[[0, -1]] for axis in self.point.grid])
-        return self._folded(x).clip(low, high)
-
     def positions(self, well: int) -> FloatArray:
-        return self._folded(self.surface.centres[well] + self._normal @ self._roots[well][0])
+        return self.surface.on_grid(
+            self.surface.centres[well] + self._normal @ self._roots[well][0]
+        )
 
     def vibration(self, well: int) -> Vibration:
         return self._vibrations[well]
@@ -308,7 +302,7 @@ class SeveralModes(Forecast):
         """Modes at different temperatures trade energy where an anharmonic force is resonant."""
         bound = 0.0
         for well in self.likely:
-            x, centre = self._inside(self.positions(well)), self.surface.centres[well]
+            x, centre = self.positions(well), self.surface.centres[well]
             linear = (centre - x) @ self._vibrations[well].stiffness.T
             bend = np.max((self.surface.force(x) - linear).std(axis=0) / linear.std(axis=0))
             frequencies = self.surface.frequencies[well]

@@ -12,6 +12,7 @@ from nmefld_xr.schema._variable import Variable
 
 COORDINATES = {
     "bin": Variable("bin", "1", "centre of the bin"),
+    "batch": Variable("batch", "1", "batch of trajectories", "int64"),
     "lag": Variable("lag", "hbar/eV", "time lag"),
 }
 
@@ -22,6 +23,8 @@ MEANS = {
     "kinetic_energy": Variable("mode", "eV", "kinetic energy"),
     "potential_energy": Variable("mode", "eV", "potential energy"),
     "energy_drift": Variable("mode", "eV", "change of the energy after t_ss/2"),
+    "adiabatic_current": Variable("lead", "e*eV/hbar", "adiabatic part of the current"),
+    "adiabatic_population": Variable("site", "1", "adiabatic part of the population"),
     "sampled_correlation": Variable("lag mode mode_other", "eV**2/L**2", "sampled ⟨f(t) f(0)⟩"),
     "current_noise": Variable("omega lead", "e**2*eV/hbar", "vibrational current noise"),
     "zero_frequency_noise": Variable("lead", "e**2*eV/hbar", "vibrational current noise at ω = 0"),
@@ -41,6 +44,7 @@ ERRORS = {
 
 OTHERS = {
     "excitation_method_error": Variable("mode", "1", "estimated error of the method in N_vib"),
+    "batch_current": Variable("batch lead", "e*eV/hbar", "current of a batch of trajectories"),
     "stationary": Variable("", "1", "whether the energy has stopped drifting", "bool"),
     "settling_time": Variable("", "hbar/eV", "time t_ss from which averages are taken"),
     "n_running": Variable("", "1", "number of trajectories in the average", "int64"),

@@ -27,7 +27,6 @@ GAUGES = {
 
 #: What an ensemble knows of its embedding besides those, and of how it was prepared.
 PREPARATION = {
-    "well": Variable("x", "1", "index of the well, or −1", "int64"),
     "well_weight": Variable("x", "1", "stationary probability of a well, at its bottom"),
     "hopping_time": Variable("", "hbar/eV", "shortest mean stay in a well"),
     "expected_excitation": Variable("mode", "1", "N_vib expected without trajectories"),

@@ -13,7 +13,7 @@ from synthetic import OMEGA, amplitudes, end, ensemble_of, oscillators
 
 import nmefld_xr as nx
 from nmefld_xr.analysis.reduce._bins import bin_edges
-from nmefld_xr.analysis.stationary._settling import FALSE_ALARM, contrasts, judge
+from nmefld_xr.analysis.stationary._settling import FALSE_ALARM, contrasts, settling
 from nmefld_xr.schema import Status
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -60,7 +60,7 @@ def verdicts(runs, trajectories, length, start):
         z = amplitudes(rng, (trajectories, len(t)), len(t) / length, interval=1.0, start=start)
         each = weights @ np.add.reduceat(abs(z) ** 2 / 2, edges[:-1], axis=1).T
         mean, error = each.mean(axis=-1), stats.sem(each, axis=-1)
-        verdict = judge(mean[None], error[None], trajectories)
+        verdict = settling(mean[None], error[None], trajectories)
         alarms.append(verdict.drifting[0])
         scores.append((mean[0, verdict.start] - 2.0) / error[0, verdict.start])
     return np.array(alarms), np.array(scores)

@@ -19,6 +19,7 @@ from nmefld_xr.analysis.reduce import (
     pieces,
     with_errors,
 )
+from nmefld_xr.analysis.verdict import judged
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import VARIABLES, Array, FloatArray
 from nmefld_xr.units import to_internal
@@ -126,4 +127,4 @@ def histogram(
     result["bin"].attrs.update(attrs)
     inverse = "1" if attrs["units"] == "1" else f"1/({attrs['units']})"
     describe(result, "density", "probability density", inverse)
-    return result
+    return judged(result, ensemble, "distribution")

@@ -36,7 +36,7 @@ def contrasts(t: FloatArray, edges: Array) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Settling:
     """The first bin to average over, the first to test for drift, and the modes that drift."""
 
     start: int
@@ -66,7 +66,7 @@ def _arrival(excess: FloatArray, error: FloatArray, threshold: float) -> int:
     return int(last + arrived[0]) if len(arrived) else len(excess)
 
 
-def judge(mean: FloatArray, error: FloatArray, trajectories: int) -> Verdict:
+def settling(mean: FloatArray, error: FloatArray, trajectories: int) -> Settling:
     """Choose t_ss from the `contrasts` of the energy, which have the shape (mode, kind, start).
 
     A transient sinks into the noise of one bin while it still biases the average, so the average
@@ -75,11 +75,11 @@ def judge(mean: FloatArray, error: FloatArray, trajectories: int) -> Verdict:
     """
     modes, _, starts = mean.shape
     if trajectories < 2:
-        return Verdict(starts - 1, (starts - 1) // 2, np.ones(modes, dtype=bool))
+        return Settling(starts - 1, (starts - 1) // 2, np.ones(modes, dtype=bool))
     error = error + _ROUNDING * np.abs(mean[:, :1, -1:])
     clear = _threshold(trajectories, modes * starts)
     arrival = max(_arrival(mean[m, 2, :-1], error[m, 2, :-1], clear) for m in range(modes))
     start = min(3 * (arrival + 1), starts - 1)
     tested = (start + 1) // 2
     limit = _threshold(trajectories, modes) * error[:, 1, tested]
-    return Verdict(start, tested, np.abs(mean[:, 1, tested]) > limit)
+    return Settling(start, tested, np.abs(mean[:, 1, tested]) > limit)

@@ -1,5 +1,7 @@
 """Averages over an ensemble's stationary state."""
 
+from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,73 +13,140 @@ from nmefld_xr.analysis.reduce import (
     ENERGIES,
     TALLIES,
     Moments,
-    Observer,
     Stream,
     available,
     per_quantum,
+    summands,
     with_errors,
 )
-from nmefld_xr.analysis.stationary._settling import contrasts, judge, outliers
+from nmefld_xr.analysis.stationary._settling import Settling, contrasts, outliers, settling
+from nmefld_xr.analysis.stationary._strata import stratified
+from nmefld_xr.analysis.verdict import TABLES, Wells, judged
+from nmefld_xr.core import Point
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import FloatArray
+from nmefld_xr.schema import SCALES, VERDICT, FloatArray, verdict
+
+_BATCHES = 16
+#: What the result repeats from the ensemble, to say how it was prepared.
+_PREPARED = ("stationary_start", "acceleration", "start_bias")
+#: Trajectories are sorted into wells if they stay there for this share of the run.
+_STAYING = 0.25
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The `widths` of the columns, the `times` of the bins, and a `fixed` bin to average from.
+
+    With `common` noise all sweep points average from that bin, so that they vary smoothly.
+    """
+
+    widths: dict[str, int]
+    times: FloatArray
+    fixed: int
+    common: bool
+    boundaries: Sequence[str]
+
+    @property
+    def modes(self) -> int:
+        return self.widths["position"]
+
+    def columns(self, values: FloatArray) -> dict[str, FloatArray]:
+        parts = np.split(values, np.cumsum(list(self.widths.values()))[:-1])
+        return dict(zip(self.widths, parts, strict=True))
 
 
 @dataclass(frozen=True)
 class _Spread:
-    """Moments (column, kind, start) of the contrasts, and the highest mean energy (mode, start)."""
+    """Moments (column, kind, start) of the contrasts, and the highest mean energy (mode, start).
+
+    `means` (column, trajectory) are from the fixed bin on, and `origins` (mode, trajectory) are the
+    mean positions in the first bin. Both are NaN for a trajectory that ended.
+    """
 
     moments: Moments
     hottest: FloatArray
+    means: FloatArray
+    origins: FloatArray
 
     @property
     def count(self) -> int:
         return int(self.moments.count)
 
     def __add__(self, other: "_Spread") -> "_Spread":
-        return _Spread(self.moments + other.moments, np.maximum(self.hottest, other.hottest))
+        return _Spread(
+            self.moments + other.moments,
+            np.maximum(self.hottest, other.hottest),
+            np.hstack([self.means, other.means]),
+            np.hstack([self.origins, other.origins]),
+        )
 
 
-def _spread(modes: int, weights: FloatArray, sums: FloatArray) -> _Spread:
+def _spread(plan: _Plan, weights: FloatArray, first: int, sums: FloatArray) -> _Spread:
     """Reduce over the whole trajectories. The total energies become the first columns."""
     whole: Any = np.isfinite(sums).all(axis=(0, 2))
-    values = np.where(whole[:, None], sums, 0.0)
+    values, modes = np.where(whole[:, None], sums, 0.0), plan.modes
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
     each = weights @ values.swapaxes(1, 2)[:, None]
-    return _Spread(Moments.of(each, whole), each[:modes, 0].max(axis=-1))
+    own = each[:, 0, plan.fixed], plan.columns(values[..., 0])["position"] / first
+    hottest = each[:modes, 0].max(axis=-1)
+    return _Spread(Moments.of(each, whole), hottest, *(np.where(whole, v, np.nan) for v in own))
 
 
-def _finish(
-    widths: dict[str, int], times: FloatArray, total: _Spread, observer: Observer
-) -> dict[str, Any]:
-    mean, error, modes = total.moments.mean, total.moments.error, widths["vibrational_energy"]
-    verdict = judge(mean[:modes], error[:modes], total.count)
-    hottest, energy = total.hottest[:, verdict.start], mean[:modes, 0, verdict.start]
+def _by_well(plan: _Plan, total: _Spread, point: Point) -> tuple[FloatArray, FloatArray] | None:
+    """The means and their errors, if the run began in several wells and stayed in them."""
+    if not point.arrays.get("stationary_start", False) or "well_weight" not in point:
+        return None
+    if np.count_nonzero(point["well_weight"]) < 2 or not np.isfinite(total.origins).all():
+        return None
+    if not point.arrays.get("hopping_time", 0) > _STAYING * (plan.times[-1] - plan.times[0]):
+        return None
+    if total.count < 2 or (wells := Wells.of(point, plan.boundaries)) is None:
+        return None
+    well = wells.holding(total.origins.T)
+    return stratified(wells, well, total.means, plan.widths) if well.min() >= 0 else None
+
+
+def _unsteady(plan: _Plan, total: _Spread, found: Settling, point: Point) -> Iterator[str]:
+    """Why the ensemble is not stationary."""
+    mean, where = total.moments.mean[: plan.modes], point.where
+    hottest, energy = total.hottest[:, found.start], mean[:, 0, found.start]
     escaped = outliers(hottest, energy, total.count)
-    results: dict[str, Any] = {
-        "settling_time": times[verdict.start] if total.count else np.nan,
-        "stationary": not (verdict.drifting | escaped).any(),
-    }
-    for suffix, values in (("", mean), ("_error", error)):
-        columns = np.split(values[:, 0, verdict.start], np.cumsum(list(widths.values()))[:-1])
-        results |= {name + suffix: part for name, part in zip(widths, columns, strict=True)}
-        results[f"excitation{suffix}"] = columns[0] * per_quantum(observer.point["mode_frequency"])
-        results[f"energy_drift{suffix}"] = values[:modes, 1, verdict.tested]
-    where = observer.point.where
     if total.count == 1:
-        warn(f"One trajectory{where} gives neither an error bar nor a test of stationarity.")
-    elif total.count and verdict.drifting.any():
-        change = results["energy_drift"] / results["vibrational_energy"]
-        warn(
-            f"The energy still drifts{where}: it changes by "
-            f"{100 * max(change[verdict.drifting], key=abs):+.3g}% of its mean after "
-            f"t = {times[verdict.tested]:.3g}. Use a longer duration."
+        yield f"One trajectory{where} gives neither an error bar nor a test of stationarity."
+    elif total.count and found.drifting.any():
+        change = (mean[:, 1, found.tested] / energy)[found.drifting]
+        yield (
+            f"The energy still drifts{where}: it changes by {100 * max(change, key=abs):+.3g}% of "
+            f"its mean after t = {plan.times[found.tested]:.3g}. Use a longer duration."
         )
-    elif escaped.any():
-        warn(
+    elif escaped.any() and not point.arrays.get("stationary_start", False):
+        yield (
             f"A trajectory{where} stays at {max(hottest[escaped] / energy[escaped]):.3g} times the "
             "mean energy, so the state is probably only metastable. See energy_balance."
         )
-    return results
+
+
+def _finish(plan: _Plan, total: _Spread, point: Point) -> dict[str, Any]:
+    mean, error, modes = total.moments.mean, total.moments.error, plan.modes
+    found = settling(mean[:modes], error[:modes], total.count)
+    by_well = _by_well(plan, total, point)
+    start = plan.fixed if plan.common or by_well else found.start
+    for doubt in (doubts := list(_unsteady(plan, total, found, point))):
+        warn(doubt)
+    results = verdict(doubts) | {
+        "settling_time": plan.times[start] if total.count else np.nan,
+        "stationary": total.count > 0 and not doubts,
+    }
+    averages = by_well or (mean[:, 0, start], error[:, 0, start])
+    for suffix, values, all_kinds in zip(("", "_error"), averages, (mean, error), strict=True):
+        results |= {name + suffix: part for name, part in plan.columns(values).items()}
+        results[f"excitation{suffix}"] = values[:modes] * per_quantum(point["mode_frequency"])
+        results[f"energy_drift{suffix}"] = all_kinds[:modes, 1, found.tested]
+    if plan.common and "current" in plan.widths:
+        currents = plan.columns(total.means)["current"]
+        batches = (currents[:, batch::_BATCHES] for batch in range(_BATCHES))
+        results["batch_current"] = [Moments.of(b, np.isfinite(b[0])).mean for b in batches]
+    return results | {name: point[name] for name in _PREPARED if name in point}
 
 
 def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
@@ -98,9 +167,15 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         Lazy. ``excitation``, ``vibrational_energy``, ``kinetic_energy`` and ``potential_energy``
-        of each mode, ``current`` and ``population`` with their first non-adiabatic correction,
-        and ``energy_drift``, each with an ``_error``; ``settling_time`` (t_ss) and ``stationary``;
-        and the counts ``n_running``, ``n_left_grid``, ``n_overflowed`` and ``n_stopped``.
+        of each mode, ``current`` and ``population`` with the terms that the attribute
+        ``current_terms`` lists, their ``adiabatic_`` parts, and ``energy_drift``, each with an
+        ``_error``; ``settling_time`` (t_ss) and ``stationary``; and the counts ``n_running``,
+        ``n_left_grid``, ``n_overflowed`` and ``n_stopped``.
+
+        ``reliable`` is false if the run has not settled, or if ``excitation_method_error``, an
+        estimate of the method's own error, exceeds 4% of N_vib. ``doubt`` then gives the cause and
+        the remedy. ``stationary_start``, ``acceleration`` and ``start_bias`` say how `propagate`
+        prepared the run. Wells between which no trajectory hops count with their known weights.
 
     Warns
     -----
@@ -112,8 +187,8 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     Notes
     -----
     The test for drift raises a false alarm at about one sweep point in 1000. It cannot see a
-    drift within the error bars, nor a second well that no trajectory has found: `energy_balance`
-    shows those. Coupled modes share the potential such that ½ x·Kx gives ½ x_i (Kx)_i to mode i.
+    drift within the error bars, nor a second well that no trajectory has found: ``reliable``
+    covers those. Coupled modes share the potential such that ½ x·Kx gives ½ x_i (Kx)_i to mode i.
 
     Examples
     --------
@@ -124,15 +199,30 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     >>> bool(abs(result.excitation - classical) < 4 * result.excitation_error)
     True
     """
-    electronic = available(ensemble)
-    names = ("kinetic_energy", "potential_energy", *electronic)
-    stream = Stream(ensemble, [f"full_{n}" if n in electronic else n for n in names], least=8)
-    widths = {name: stream.width(name) for name in ("vibrational_energy", *names)}
-    edges = stream.edges
+    electronic, quantities = available(ensemble), summands(ensemble)
+    stream = Stream(ensemble, quantities, least=8)
+    ensemble, edges = stream.ensemble, stream.edges
+    held, attrs = ensemble.data_vars, ensemble.attrs
+    widths = {n.removeprefix("full_"): stream.width(n) for n in ("vibrational_energy", *quantities)}
+    common = "ensemble_common_noise" in attrs
+    cold = common and attrs.get("ensemble_initial") != "stationary"
+    boundaries = stream.layout.boundaries(ensemble) if "well_weight" in held else ()
+    plan = _Plan(widths, stream.t[edges[:-1]], len(edges) // (4 if cold else 8), common, boundaries)
+    known = (*SCALES, *TABLES, *electronic, *_PREPARED, "well_weight", "hopping_time")
     results = stream.binned(
-        partial(_spread, len(stream.layout.modes), contrasts(stream.t, edges)),
-        partial(_finish, widths, stream.t[edges[:-1]]),
+        partial(_spread, plan, contrasts(stream.t, edges), int(edges[1])),
+        partial(_finish, plan),
+        stream.points(copy, ensemble, [name for name in known if name in held]),
     )
     means = {name: stream.components(name) for name in (*ENERGIES, *electronic, "energy_drift")}
-    outputs = with_errors(means) | {"stationary": (), "settling_time": ()} | TALLIES
-    return stream.label(results, outputs, "statistics")
+    means |= {f"adiabatic_{name}": stream.components(name) for name in electronic}
+    outputs = with_errors(means) | {"stationary": (), "settling_time": ()} | TALLIES | VERDICT
+    outputs |= {name: () for name in _PREPARED if name in held}
+    batches = {}
+    if common and "current" in electronic:
+        outputs["batch_current"], batches = ("batch", "lead"), {"batch": np.arange(_BATCHES)}
+    result = stream.label(results, outputs, "statistics", batches)
+    if "current" in electronic:
+        terms = (term for term in ("path", "commutator") if f"current_{term}" in held)
+        result.attrs["current_terms"] = ", ".join(["adiabatic", *terms])
+    return judged(result, ensemble, "steady state")

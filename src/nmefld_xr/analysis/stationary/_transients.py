@@ -21,6 +21,7 @@ from nmefld_xr.analysis.reduce import (
     pieces,
     with_errors,
 )
+from nmefld_xr.analysis.verdict import judged
 from nmefld_xr.schema import FloatArray
 
 _NAMES = ("vibrational_energy", "kinetic_energy", "potential_energy")
@@ -101,4 +102,5 @@ def energies(ensemble: xr.Dataset) -> xr.Dataset:
     results = apply(partial(_finish, stream.t), spans, stream.observers, reports)
     means = with_errors({name: ("t", *stream.components(name)) for name in ENERGIES})
     counts = stream.label(reports, dict.fromkeys(COUNTS, ()), "transients")
-    return stream.label(results, means | {"n_running": ("t",)}, "transients").assign(counts)
+    result = stream.label(results, means | {"n_running": ("t",)}, "transients").assign(counts)
+    return judged(result, ensemble, "transient")

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.analysis.reduce import COUNTS, Census
-from nmefld_xr.core import Point, map_points
-from nmefld_xr.errors import InputError, check_choice
+from nmefld_xr.core import Point, map_points, tidied
+from nmefld_xr.errors import InputError, check_choice, warn
 from nmefld_xr.schema import Array, FloatArray, Layout, Status, require
 
 EXPECTED = "an ensemble from propagate"
@@ -28,6 +28,13 @@ class Endings:
         self.left = np.isin(self.status, [Status.STOPPED_BELOW, Status.STOPPED_ABOVE])
         self.stayed = self.status == Status.COMPLETED
         self.failed = ~(self.left | self.stayed)
+
+
+def warned(*doubts: str) -> list[str]:
+    """The doubts, after a warning for each that is not empty."""
+    for doubt in filter(None, doubts):
+        warn(doubt)
+    return list(doubts)
 
 
 def proportion(count: Any, total: int, unknown: int = 0) -> tuple[FloatArray, FloatArray]:
@@ -52,12 +59,30 @@ def mean_and_error(values: Array) -> tuple[float, float]:
 
 def checked(ensemble: object) -> tuple[xr.Dataset, Layout]:
     """The ensemble and its layout, if it still has all its modes and some trajectories."""
-    ensemble = require(ensemble, ["status", "final_time"], EXPECTED)
+    ensemble = tidied(require(ensemble, ["status", "final_time"], EXPECTED))
     if "mode" in ensemble.coords and "mode" not in ensemble.dims:
         raise InputError("Select modes from the result, and not from the ensemble.")
     if not ensemble.sizes["trajectory"]:
         raise InputError("The ensemble holds no trajectory.")
-    return ensemble, Layout.of(ensemble)
+    return _up_to_last_sample(ensemble), Layout.of(ensemble)
+
+
+def _up_to_last_sample(ensemble: xr.Dataset) -> xr.Dataset:
+    """An ensemble that was cut in time, with the endings that a run of that length would have.
+
+    One that keeps only its first sample stands for the whole run, as that is all a loss needs.
+    """
+    held = ensemble.variables
+    end = float(held["t"].values.max(initial=0)) if "t" in held else 0.0
+    if not end or ("segment" in held and held["segment"].values.max(initial=0) == end):
+        return ensemble
+    last = ensemble.isel(t=int(held["t"].values.argmax())) if held["t"].ndim else ensemble
+    ends: dict[str, Any] = {"status": Status.COMPLETED.value, "stop_mode": -1, "final_time": end}
+    ends |= {f"final_{n}": last.variables[n] for n in ("position", "momentum") if n in held}
+    ended = ~(held["final_time"] > end)
+    return ensemble.assign(
+        {name: held[name].where(ended, value) for name, value in ends.items() if name in held}
+    )
 
 
 def gridded(ensemble: xr.Dataset) -> bool:

@@ -1,18 +1,26 @@
 """Escape rates from first-passage times, and lifetimes from the relaxation of the energy."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis.reduce import TALLIES, Block, Moments, Observer, Stream, with_errors
-from nmefld_xr.analysis.surface._endings import EXPECTED, Endings, checked, gridded, summarise
-from nmefld_xr.analysis.surface._landscape import TABLES, Landscape
+from nmefld_xr.analysis.reduce import TALLIES, Block, Moments, Stream, with_errors
+from nmefld_xr.analysis.surface._endings import (
+    EXPECTED,
+    Endings,
+    checked,
+    gridded,
+    summarise,
+    warned,
+)
+from nmefld_xr.analysis.verdict import TABLES, Landscape, judged
 from nmefld_xr.core import Point, map_points
-from nmefld_xr.errors import InputError, warn
-from nmefld_xr.schema import Array, FloatArray, require
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import VERDICT, Array, FloatArray, require, verdict
 from nmefld_xr.units import to_internal
 
 #: Standard deviations by which a decay must depart from one exponential to be flagged.
@@ -40,16 +48,21 @@ def _escape(start: float, t: FloatArray, point: Point) -> dict[str, Any]:
     exposure = np.cumsum(waited) + waited * np.arange(len(waited))[::-1]
     total, count = exposure[-1] if len(waited) else np.nan, int(left.sum())
     score = (exposure[left].mean() / total - 0.5) * np.sqrt(12 * count) if count else 0.0
+    doubts = []
     if not count:
-        warn(f"No trajectory{point.where} escaped after t = {start:g}: the error bounds the rate.")
+        doubts = warned(
+            f"No trajectory{point.where} escaped after t = {start:g}: the error bounds the rate. "
+            "Use a longer duration, or reactive_flux."
+        )
     elif abs(score) > _SIGNIFICANT:
-        warn(
+        doubts = warned(
             f"The escape rate{point.where} {'rises' if score > 0 else 'falls'} with time. "
             "Give a later start, after the trajectories have forgotten their initial state."
         )
     return {
         **results,
         **endings.counts,
+        **verdict(doubts),
         "escape_rate": count / total,
         "escape_rate_error": np.sqrt(max(count, 1)) / total,
         "exponential": count > 0 and abs(score) <= _SIGNIFICANT,
@@ -99,8 +112,9 @@ def escape_rate(ensemble: xr.Dataset, *, start: Any = 0.0) -> xr.Dataset:
     if np.ndim(time) or not 0 <= time < t.max(initial=0):
         raise InputError(f"start must be one time within the run, not {start!r}.")
     outputs = [*with_errors({"escape_rate": (), "survival": ()}), "exponential", "n_counted"]
+    outputs += VERDICT
     result = summarise(partial(_escape, time, t), ensemble, [], outputs, "escape", {})
-    return result.assign_attrs(escape_start=time)
+    return judged(result.assign_attrs(escape_start=time), ensemble, "rate")
 
 
 def _adiabatic_potential(boundaries: Sequence[str], point: Point) -> dict[str, Array]:
@@ -145,20 +159,21 @@ def _decay(moments: Moments) -> tuple[FloatArray, FloatArray]:
     return np.log(ratio), np.sqrt(np.maximum(variance, 0))
 
 
-def _lifetimes(lags: Array, moments: Moments, observer: Observer) -> dict[str, Any]:
+def _lifetimes(lags: Array, moments: Moments, point: Point) -> dict[str, Any]:
     with np.errstate(divide="ignore", invalid="ignore"):
         decays, errors = _decay(moments)
-    where, lifetimes, exponential = observer.point.where, [], True
+    where, lifetimes, doubts = point.where, [], []
+    # Where weak friction was scaled up, the energy relaxes faster by the same factor.
+    lags = lags * point.arrays.get("acceleration", 1.0)
     for decay, error in zip(decays.T, errors.T, strict=True):
         # A lag of a third of the lifetime is past the fast transients and not yet in the noise.
         index = int(np.append(~(decay[:-1] < 0.2), True).argmax())
         if not 0 < decay[index] < 2.5 or decay[index] < 2 * error[index]:
-            warn(
+            doubts += warned(
                 f"The samples{where} do not resolve a lifetime. It must be longer than the "
                 "interval and not much longer than the run, and may need more trajectories."
             )
             lifetimes.append((np.nan, np.nan))
-            exponential = False
             continue
         lifetime = lags[index] / decay[index]
         lifetimes.append((lifetime, lifetime * error[index] / decay[index]))
@@ -166,10 +181,14 @@ def _lifetimes(lags: Array, moments: Moments, observer: Observer) -> dict[str, A
             change = abs(2 * decay[index - 1] - decay[index])
             scatter = np.hypot(2 * error[index - 1], error[index])
             if change > max(_SIGNIFICANT * scatter, 0.1 * decay[index]):
-                warn(f"The energy{where} does not relax at one rate: the lifetime is an average.")
-                exponential = False
+                doubts += warned(
+                    f"The energy{where} does not relax at one rate: the lifetime is an average. "
+                    "See the effective_friction of energy_balance."
+                )
     values, spreads = np.transpose(lifetimes)
-    return {"lifetime": values, "lifetime_error": spreads, "exponential": exponential}
+    return {"lifetime": values, "lifetime_error": spreads, "exponential": not doubts} | verdict(
+        doubts
+    )
 
 
 def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:
@@ -203,6 +222,7 @@ def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:
     True
     """
     ensemble, layout = checked(ensemble)
+    original = ensemble
     if gridded(ensemble):
         boundaries = layout.boundaries(require(ensemble, TABLES, EXPECTED))
         kernel = partial(_adiabatic_potential, boundaries)
@@ -210,7 +230,9 @@ def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:
         ensemble = ensemble.assign(surface)
     stream = Stream(ensemble, ["vibrational_energy"], least=8)
     lags = _LAGS[len(stream.t) >= 4 * _LAGS]
+    context = stream.points(copy, ensemble, list({"acceleration"} & ensemble.data_vars.keys()))
     finish = partial(_lifetimes, lags * stream.interval())
-    results = stream.averages(partial(_lagged_sums, lags), _moments, finish)
+    results = stream.averages(partial(_lagged_sums, lags), _moments, finish, context=context)
     outputs = with_errors({"lifetime": stream.components("lifetime")}) | {"exponential": ()}
-    return stream.label(results, outputs | TALLIES, "lifetime")
+    result = stream.label(results, outputs | TALLIES | VERDICT, "lifetime")
+    return judged(result, original, "lifetime")

@@ -18,12 +18,18 @@ from nmefld_xr.analysis.surface._endings import (
     mode_index,
     proportion,
     summarise,
+    warned,
 )
-from nmefld_xr.analysis.surface._landscape import TABLES, Landscape
-from nmefld_xr.analysis.surface._molecules import MOLECULES, translational_loss, without_slab
+from nmefld_xr.analysis.surface._molecules import (
+    MOLECULES,
+    molecule_doubts,
+    translational_loss,
+    without_slab,
+)
+from nmefld_xr.analysis.verdict import TABLES, Landscape, judged
 from nmefld_xr.core import Point
-from nmefld_xr.errors import InputError, StoreError, check_count, warn
-from nmefld_xr.schema import Array, FloatArray, Layout, Status, require
+from nmefld_xr.errors import InputError, StoreError, check_count
+from nmefld_xr.schema import VERDICT, Array, FloatArray, Layout, Status, require, verdict
 from nmefld_xr.units import to_internal
 
 _FINAL = ("final_position", "final_momentum")
@@ -39,6 +45,11 @@ def _estimates(**pairs: tuple[Any, Any]) -> dict[str, Any]:
 
 def _names(*estimates: str) -> list[str]:
     return [name + suffix for name in estimates for suffix in ("", "_error")]
+
+
+def _verdict(point: Point, endings: Endings, doubts: list[str]) -> dict[str, Any]:
+    """Of a result's own `doubts`. Those of an ensemble of modes are added later."""
+    return verdict([*(molecule_doubts(point, endings) if "atom_mass" in point else ()), *doubts])
 
 
 def _boundaries(ensemble: xr.Dataset, layout: Layout, needed_for: str) -> tuple[str, ...]:
@@ -70,14 +81,15 @@ def _outcomes(ends: Sequence[Ends], boundaries: Sequence[str], point: Point) -> 
                 free |= landscape.can_leave(mode, pair, x, p)
     elif atoms:
         free = point["able_to_leave"][endings.stayed]
+    doubts = []
     if boundaries or atoms:
         results["n_undecided"] = free.sum()
         if free.sum() > total * results["sticking_error"]:
-            warn(
+            doubts = warned(
                 f"Of {total} trajectories{point.where}, {free.sum()} count as stuck but have the "
                 "energy to leave. Use a longer duration."
             )
-    return results | endings.counts | {"n_counted": total}
+    return results | endings.counts | {"n_counted": total} | _verdict(point, endings, doubts)
 
 
 def outcomes(ensemble: xr.Dataset) -> xr.Dataset:
@@ -118,7 +130,9 @@ def outcomes(ensemble: xr.Dataset) -> xr.Dataset:
     if not layout.modes:
         ensemble, inputs = without_slab(ensemble), list(MOLECULES)
     kernel = partial(_outcomes, exits(ensemble, layout), boundaries)
-    return summarise(kernel, ensemble, inputs, outputs, "outcomes", {"exit_side": list(_SIDES)})
+    sides = {"exit_side": list(_SIDES)}
+    result = summarise(kernel, ensemble, inputs, [*outputs, *VERDICT], "outcomes", sides)
+    return judged(result, ensemble, "passage")
 
 
 def _lost(mode: int | None, boundaries: Sequence[str], point: Point, left: Array) -> FloatArray:
@@ -137,8 +151,9 @@ def _losses(
     lost = loss(point, endings.left)
     if not np.isfinite(lost).all():
         raise StoreError(f"Some trajectories{point.where} start or end off the grid, or as NaN.")
+    doubts = []
     if not len(lost):
-        warn(f"No trajectory{point.where} left, so there is no energy loss to report.")
+        doubts = warned(f"No trajectory{point.where} left, so there is no energy loss to report.")
     counts, edges = np.histogram(lost, bins)
     share, error = proportion(counts, len(lost))
     density = share / np.diff(edges), error / np.diff(edges)
@@ -147,6 +162,7 @@ def _losses(
     return {
         **_estimates(mean_energy_loss=mean_and_error(lost), loss_density=density),
         **endings.counts,
+        **_verdict(point, endings, doubts),
         "energy_loss": each,
         "loss": (edges[1:] + edges[:-1]) / 2,
         "outside_bins": 1 - counts.sum() / len(lost) if len(lost) else np.nan,
@@ -216,14 +232,14 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
         loss, inputs = partial(_lost, mode_index(mode, layout), ()), [*inputs, "mode_mass"]
     kernel = partial(_losses, bins, loss)
     outputs = _names("mean_energy_loss", "loss_density")
-    outputs += ["energy_loss", "loss", "outside_bins", "n_counted"]
+    outputs += ["energy_loss", "loss", "outside_bins", "n_counted", *VERDICT]
     count = bins if isinstance(bins, int) else len(bins) - 1
     first = ensemble.isel(t=slice(1))
     result = summarise(kernel, first, inputs, outputs, "energy loss", {"bin": range(count)})
     result = result.drop_vars("bin").set_coords("loss")
     if not isinstance(bins, int):
         result["loss"] = layout.label("loss", (bins[1:] + bins[:-1]) / 2, swept=False)
-    return result
+    return judged(result, ensemble, "passage")
 
 
 def _levels(
@@ -236,16 +252,20 @@ def _levels(
     x, p = (point[name][chosen].astype(float) for name in _FINAL)
     each[chosen] = Landscape(point, boundaries).level(mode, x, p)
     bound = each[np.isfinite(each)]
+    doubts = []
     if not len(bound):
-        warn(f"No trajectory{point.where} {'left' if scattered else 'stayed'} with a bound level.")
+        way = "left" if scattered else "stayed"
+        doubts = warned(f"No trajectory{point.where} {way} with a bound level.")
     counts = np.bincount(np.minimum(bound + 0.5, levels).astype(int), minlength=levels + 1)
     if counts[-1]:
-        warn(f"{counts[-1]} trajectories{point.where} end above the {levels} levels. Ask for more.")
+        above = f"{counts[-1]} trajectories{point.where} end above the {levels} levels."
+        doubts += warned(f"{above} Ask for more.")
     return {
         **_estimates(
             level_probability=proportion(counts[:-1], len(bound)), mean_level=mean_and_error(bound)
         ),
         **endings.counts,
+        **_verdict(point, endings, doubts),
         "final_level": each,
         "outside_bins": counts[-1] / len(bound) if len(bound) else np.nan,
         "n_counted": len(bound),
@@ -299,6 +319,7 @@ def vibrational_distribution(
     index = int(np.argmin(leaving)) if mode is None else mode_index(mode, layout)
     kernel = partial(_levels, levels, index, sum(leaving) > leaving[index], boundaries)
     outputs = _names("level_probability", "mean_level")
-    outputs += ["final_level", "outside_bins", "n_counted", "n_unbound"]
+    outputs += ["final_level", "outside_bins", "n_counted", "n_unbound", *VERDICT]
     inputs, grid = ["stop_mode", *_FINAL, *TABLES], {"vibrational_level": np.arange(levels)}
-    return summarise(kernel, ensemble, inputs, outputs, "vibrational distribution", grid)
+    result = summarise(kernel, ensemble, inputs, outputs, "vibrational distribution", grid)
+    return judged(result, ensemble, "passage")

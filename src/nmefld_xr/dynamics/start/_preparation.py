@@ -76,7 +76,6 @@ def _expectations(found: Forecast, factor: float) -> dict[str, Any]:
     np.add.at(weights, nearest_nodes(grid, surface.centres), found.weights)
     strength = max(each.damping for each in found.vibrations)
     return {
-        "well": surface.well_of(np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1)),
         "well_weight": weights,
         "hopping_time": min(found.stay_in(well, factor) for well in found.likely),
         "expected_excitation": found.excitation,
@@ -91,7 +90,6 @@ def _prepare(
 ) -> dict[str, Any]:
     shape, frequency = point["potential"].shape, point["mode_frequency"]
     plan: dict[str, Any] = dict.fromkeys(PREPARATION, np.nan) | {
-        "well": np.full(shape, -1),
         "well_weight": np.zeros(shape),
         "expected_excitation": np.nan * frequency,
         "expected_excitation_error": np.nan * frequency,

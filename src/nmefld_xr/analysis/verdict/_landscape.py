@@ -83,6 +83,23 @@ class Landscape:
             result[rows] = (reached[:, [0, -1]] & [end is not None for end in ends]).any(axis=1)
         return result
 
+    def orbits(self, mode: int, x: FloatArray, p: FloatArray) -> tuple[Array, Array, Array]:
+        """The places that the states reach along `mode`: x, the kinetic energy, and which state."""
+        x, axis = self._on_grid(x), self._grid[mode]
+        line = np.linspace(axis[0], axis[-1], _LINE)
+        parts = [(x, p[:, mode] ** 2 / (2 * self._mass[mode]), np.arange(len(x)))]
+        for rows, kinetic, reached in self._ranges(mode, line, x, p):
+            state, node = np.nonzero(reached)
+            places = x[rows][state]
+            places[:, mode] = line[node]
+            parts.append((places, kinetic[reached], rows.start + state))
+        places, kinetic, state = map(np.concatenate, zip(*parts, strict=True))
+        return places, kinetic, state
+
+    def _on_grid(self, x: FloatArray) -> FloatArray:
+        """A state may lie half a step beyond the grid."""
+        return self._folded(x).clip(*np.transpose([axis[[0, -1]] for axis in self._grid]))
+
     def level(self, mode: int, x: FloatArray, p: FloatArray) -> FloatArray:
         """∮p dx / 2π − ½ of the vibration along `mode`. NaN if no well on the grid holds it."""
         axis, result = self._grid[mode], np.empty(len(x))

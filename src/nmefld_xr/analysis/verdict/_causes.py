@@ -1,0 +1,255 @@
+"""What a method leaves out, estimated from tables where the trajectories went. NumPy only.
+
+docs/verdict.md derives each estimate, and docs/validation/steady-states.md tests them.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nmefld_xr.analysis.verdict._visits import Visits
+from nmefld_xr.balance import quantum_energy
+from nmefld_xr.core import Point
+from nmefld_xr.schema import Array, FloatArray, Status
+
+#: Each cause in words, and its remedy.
+WORDS = {
+    "kicks": (
+        "Friction theory is not valid here: the passage is too fast, or the coupling too strong, "
+        "for so narrow a level",
+        "Compare with surface hopping or quantum_steady_state.",
+    ),
+    "markovian": (
+        "The Markovian limit misses the memory and the zero-point noise",
+        "Use path_memory, or decompose for forces from files.",
+    ),
+    "dropped": (
+        "This method drops the change of the electrons along the path within their memory time",
+        "Use path_memory, which needs a model.",
+    ),
+    "classical": (
+        "Classical noise misses the zero-point energy",
+        "Read the forces with noise='quantum' and decompose them, or use beads.",
+    ),
+    "leak": (
+        "Zero-point noise acts as heat, and helps over the barrier",
+        "Use reactive_flux with beads.",
+    ),
+    "fit": (
+        "The fit misses the friction or the noise where the trajectories went",
+        "Give it a smaller tolerance, or more poles or states.",
+    ),
+    "step": ("The time step is too long", "Use a smaller dt."),
+    "start": (
+        "The weights of the wells are estimates, which the run is too short to correct",
+        "Use a duration far above hopping_time.",
+    ),
+    "noise": ("The noise does not follow the path", "Compare with quantum_steady_state."),
+    "beads": ("The ring polymers have too few beads", "Use more, or beads='auto'."),
+}
+
+#: (vτ/ℓ)² beyond which the dropped term stops growing.
+_SATURATION = 0.3
+#: The error of path memory in the paper's junction, and its share of the dropped term.
+_PATH, _PATH_SHARE = 0.01, 0.04
+#: Wide orbits excite harmonics, which multiply the step's bias by 1 + this × the dropped term.
+_HARMONICS = 13.0
+#: The error per squared kick over squared momentum, in a well and in a passage.
+_KICKS, _PASSAGE_KICKS = 1.0, 1.0
+#: A fit that misses this share of the peak at any frequency spoils even a slow vibration.
+_GROSS = 0.3
+
+
+@dataclass(frozen=True)
+class Run:
+    """What an ensemble's attributes and coordinates say about how it was made."""
+
+    method: str
+    classical_noise: bool
+    #: Whether the forces were given without any memory.
+    memoryless: bool
+    dt: float
+    beads: int
+    end: float
+    boundaries: tuple[str, ...]
+
+
+class Evidence:
+    """One sweep point of an ensemble, with whichever of the optional tables it has."""
+
+    def __init__(self, run: Run, point: Point) -> None:
+        self.run, self.point = run, point
+        self.frequency, self.kT = point["mode_frequency"], float(point["thermal_energy"])
+        self._gauged = "peak_friction" in point and np.isfinite(point["peak_friction"]).all()
+        #: Whether nothing is known of the memory that the method leaves out.
+        self.blind = not run.memoryless and not (
+            self._gauged and (run.method != "markovian" or "missed_friction" in point)
+        )
+
+    @cached_property
+    def states(self) -> tuple[FloatArray, FloatArray]:
+        """x and p at the end, and at the start if that is given."""
+        point = self.point
+        sound = np.isin(
+            point["status"], [Status.COMPLETED, Status.STOPPED_BELOW, Status.STOPPED_ABOVE]
+        )
+        ends = [end for end in ("initial", "final") if f"{end}_position" in point]
+        x, p = (
+            np.concatenate([point[f"{end}_{name}"][sound] for end in ends], dtype=float)
+            for name in ("position", "momentum")
+        )
+        known = np.isfinite(x + p).all(axis=1)
+        return x[known], p[known]
+
+    @cached_property
+    def visits(self) -> list[Visits]:
+        """For each mode, or for none without tables."""
+        x, p = self.states
+        if not len(x) or "adiabatic_force" not in self.point:
+            return []
+        return [Visits(self.point, self.run.boundaries, m, x, p) for m in range(x.shape[1])]
+
+    @cached_property
+    def temperature(self) -> FloatArray:
+        """⟨p²/m⟩ of each mode."""
+        if "kinetic_energy" in self.point:
+            return 2 * self.point["kinetic_energy"]
+        p = self.states[1]
+        return np.sum(p**2, axis=0) / max(len(p), 1) / self.point["mode_mass"]
+
+    def _each(self, name: str) -> FloatArray:
+        return np.array([visits.mean(name) for visits in self.visits])
+
+    def _dropped(self) -> FloatArray:
+        """The friction that is in doubt because its memory spans a part of the path."""
+        doubts = []
+        for visits in self.visits:
+            lag = visits["memory_lag"] ** 2 * visits.squared_speed
+            doubts.append(visits.mean(visits["peak_friction"] * lag / (1 + lag / _SATURATION)))
+        return np.array(doubts)
+
+    def _fit(self, whole_band: bool) -> FloatArray:
+        squares = np.zeros(len(self.frequency))
+        for name in ("friction_vibration_error", "noise_vibration_error", "truncation_error"):
+            if name in self.point and self.visits:
+                squares += self._each(name) ** 2
+        for name in ("friction_error", "noise_error"):
+            if name in self.point and self.visits:
+                band = self._each(name)
+                squares += np.where(whole_band | (band > _GROSS), band, 0) ** 2
+        for name in ("path_error", "probe_error"):
+            squares += np.nan_to_num(self.point.arrays.get(name, 0.0)) ** 2
+        return np.sqrt(squares)
+
+    @property
+    def _zero_point(self) -> FloatArray:
+        """What a quantum vibration holds in equilibrium beyond k_BT."""
+        return np.nan_to_num(quantum_energy(self.frequency, self.kT) - self.kT)
+
+    def _heated(self) -> FloatArray:
+        """How far the state is from equilibrium, in which the memory does not matter."""
+        distances = [self.temperature - self.kT - extra for extra in (0, self._zero_point)]
+        return np.nan_to_num(np.abs(distances).min(axis=0), nan=np.inf)
+
+    def in_steady_state(self) -> Iterator[tuple[str, Array]]:
+        """Each cause, with the error that it makes in each mode's energy."""
+        run, temperature = self.run, self.temperature
+        rate = float(self.point["fastest_rate"])
+        if run.beads > 1:
+            yield "beads", temperature * (self.frequency / self.kT / run.beads) ** 2 / 8
+            yield "step", temperature * (run.dt * rate) ** 2 / 8
+            return
+        heated = self._heated()
+        if self.blind or not self.visits or not self._gauged:
+            dropped = 0.4 / (1 + 10 * self.frequency / heated) * (not run.memoryless)
+            uncertain = dropped
+        else:
+            spread = np.array([visits.spread for visits in self.visits])
+            noise = self._each("vibration_noise")
+            dropped = spread * _ratio(2 * temperature * self._dropped(), noise)
+            floor = 0.0 if run.method == "markovian" else 0.25
+            uncertain = dropped * np.minimum(floor + 3 * _ratio(heated, temperature), 1)
+            momentum = self.point["mode_mass"] * temperature
+            yield "kicks", temperature * _KICKS * _ratio(self._each("kick_variance"), momentum)
+            if "missed_friction" in self.point:
+                used = np.maximum(noise - self._each("missed_noise"), 1e-6 * noise)
+                damped = 1 + _ratio(2 * temperature * self._each("missed_friction"), used)
+                hotter = _ratio(noise, used * damped.clip(min=0.1)) + (noise <= 0)
+                yield (
+                    "markovian",
+                    temperature * np.abs(hotter ** np.maximum(spread, hotter > 1) - 1),
+                )
+        if run.method == "path":
+            yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(dropped, 1))
+        else:
+            yield "dropped", temperature * uncertain
+        if run.classical_noise:
+            yield "classical", self._zero_point
+        elif run.method == "markovian" and self.blind:
+            yield "markovian", self._zero_point
+        yield "fit", temperature * self._fit(whole_band=False)
+        squared = np.maximum(rate**2, self.frequency**2 * (1 + _HARMONICS * np.minimum(dropped, 1)))
+        yield "step", temperature * run.dt**2 * squared / 8
+
+    def in_friction(self, vibrating: bool) -> Iterator[tuple[str, float]]:
+        """Each cause, with the relative error that it makes in the energy lost to the electrons.
+
+        A vibration feels the friction at Ω, and a passage that of any frequency.
+        """
+        run = self.run
+        yield "step", (run.dt * float(self.point["fastest_rate"])) ** 2 / 8
+        yield "fit", float(self._fit(whole_band=not vibrating).max())
+        if not self.visits or not self._gauged:
+            return
+        name = "vibration_friction" if vibrating else "peak_friction"
+        felt = np.array([visits.mean(np.abs(visits[name])) for visits in self.visits])
+        # A passage loses its energy through all modes together.
+        power = np.array([each.mean(each.squared_speed) for each in self.visits])
+
+        def relative(missed: Sequence[float] | FloatArray) -> float:
+            if vibrating:
+                return float(_ratio(np.abs(missed), felt).max())
+            return float(_ratio(power @ np.abs(missed), power @ felt))
+
+        kicks, crossed = [], []
+        for visits, friction in zip(self.visits, felt, strict=True):
+            peak = visits["peak_friction"]
+            momentum = visits.mean(peak * visits.squared_speed) * visits.mass**2
+            kicks.append(friction * _ratio(visits.mean(peak * visits["kick_variance"]), momentum))
+            change = visits.slope("peak_friction") ** 2 * visits.squared_speed * run.dt**2 / 12
+            crossed.append(min(visits.mean(_ratio(change, peak + 0.1 * peak.max())), friction))
+        yield "kicks", _PASSAGE_KICKS * relative(kicks)
+        yield "step", relative(crossed)
+        if run.method != "path":
+            yield "dropped", relative(self._dropped())
+        if "missed_friction" in self.point:
+            yield "markovian", relative(self._each("missed_friction"))
+
+    def in_rate(self) -> Iterator[tuple[str, float]]:
+        """The relative error of an escape rate from how the noise treats the zero-point energy."""
+        if self.run.beads > 1 or not self.kT > 0 or not np.all(self.frequency > 0):
+            return
+        half = np.minimum(self.frequency / (2 * self.kT), 50)
+        if self.run.classical_noise or self.run.method == "markovian":
+            yield "classical", float(np.max(np.sinh(half) / half - 1))
+        elif (rate := float(self.point["escape_rate"])) > 0:
+            folds = max(np.log(self.frequency.max() / (2 * np.pi * rate)), 1)
+            yield (
+                "leak",
+                float(np.expm1(min(folds * np.max(_ratio(self._zero_point, self._well())), 20))),
+            )
+
+    def _well(self) -> FloatArray:
+        """The temperature of the noise in the well, or else the lowest that it can have."""
+        lowest = self.kT + self._zero_point
+        if not self.visits or not self._gauged:
+            return lowest
+        local = _ratio(self._each("vibration_noise"), 2 * self._each("vibration_friction"))
+        return np.where(local > 0, np.maximum(local, lowest), np.inf)
+
+
+def _ratio(above: Array | float, below: Array | float) -> Array:
+    """above / below, and 0 where there is nothing below."""
+    return np.asarray(above / np.where(np.greater(below, 0), below, np.inf))
