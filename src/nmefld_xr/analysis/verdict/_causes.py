@@ -81,12 +81,16 @@ class Evidence:
 
     def __init__(self, run: Run, point: Point) -> None:
         self.run, self.point = run, point
-        self.frequency, self.kT = point["mode_frequency"], float(point["thermal_energy"])
+        self.frequency, self.kT = point["mode_frequency"], self.scale("thermal_energy")
         self._gauged = "peak_friction" in point and np.isfinite(point["peak_friction"]).all()
         #: Whether nothing is known of the memory that the method leaves out.
         self.blind = not run.memoryless and not (
             self._gauged and (run.method != "markovian" or "missed_friction" in point)
         )
+
+    def scale(self, name: str) -> float:
+        """A scale, or 0 if the ensemble has lost it."""
+        return float(np.nan_to_num(self.point.arrays.get(name, 0.0)))
 
     @cached_property
     def states(self) -> tuple[FloatArray, FloatArray]:
@@ -107,7 +111,7 @@ class Evidence:
     def visits(self) -> list[Visits]:
         """For each mode, or for none without tables."""
         x, p = self.states
-        if not len(x) or "adiabatic_force" not in self.point:
+        if not len(x) or not self.run.boundaries:
             return []
         return [Visits(self.point, self.run.boundaries, m, x, p) for m in range(x.shape[1])]
 
@@ -156,7 +160,7 @@ class Evidence:
     def in_steady_state(self) -> Iterator[tuple[str, Array]]:
         """Each cause, with the error that it makes in each mode's energy."""
         run, temperature = self.run, self.temperature
-        rate = float(self.point["fastest_rate"])
+        rate = self.scale("fastest_rate")
         if run.beads > 1:
             yield "beads", temperature * (self.frequency / self.kT / run.beads) ** 2 / 8
             yield "step", temperature * (run.dt * rate) ** 2 / 8
@@ -199,7 +203,7 @@ class Evidence:
         A vibration feels the friction at Ω, and a passage that of any frequency.
         """
         run = self.run
-        yield "step", (run.dt * float(self.point["fastest_rate"])) ** 2 / 8
+        yield "step", (run.dt * self.scale("fastest_rate")) ** 2 / 8
         yield "fit", float(self._fit(whole_band=not vibrating).max())
         if not self.visits or not self._gauged:
             return

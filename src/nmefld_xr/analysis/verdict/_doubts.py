@@ -6,6 +6,7 @@ import numpy as np
 
 from nmefld_xr.analysis.verdict._causes import WORDS, Evidence
 from nmefld_xr.analysis.verdict._wells import Wells
+from nmefld_xr.core import Point
 from nmefld_xr.schema import FloatArray, Status
 
 #: The relative errors from which N_vib, an energy loss or a lifetime, and a rate are in doubt.
@@ -36,10 +37,9 @@ def _size(error: float) -> str:
     return f"an error of about {error:.0%}" if error < 1 else "an error of 100% or more"
 
 
-def lost(evidence: Evidence, stops: bool) -> Iterator[str]:
+def lost(point: Point, end: float, stops: bool) -> Iterator[str]:
     """Trajectories that failed, or with `stops` that ended in any way."""
-    point = evidence.point
-    status = point["status"][point["final_time"] <= evidence.run.end]
+    status = point["status"][point["final_time"] <= end]
     ways = {
         "left the grid, which may bias the result. Widen x.": status == Status.LEFT_GRID,
         "overflowed. Use a smaller dt, unless the dynamics is unstable.": status
@@ -52,14 +52,14 @@ def lost(evidence: Evidence, stops: bool) -> Iterator[str]:
             yield f"{which.sum()} of {len(point['status'])} trajectories {words}"
 
 
-def distorted(evidence: Evidence) -> str:
+def distorted(point: Point) -> str:
     """The doubt about a statistic of time from an accelerated run."""
-    factor = float(evidence.point.arrays.get("acceleration", 1.0))
+    factor = float(point.arrays.get("acceleration", 1.0))
     if not factor > 1:
         return ""
     return (
-        f"Friction and noise were scaled by {factor:.3g} to reach the steady state, which distorts "
-        "times and line widths. Propagate with initial='wigner' or with a duration."
+        f"Friction and noise{point.where} were scaled by {factor:.3g} to reach the steady state, "
+        "which distorts times and line widths. Give propagate a duration, or initial='wigner'."
     )
 
 
@@ -101,7 +101,7 @@ def unsettled(evidence: Evidence, allowed: FloatArray | float) -> Iterator[str]:
     """Why the run has not settled. N_vib is `allowed` to miss by so many quanta."""
     point, end = evidence.point, evidence.run.end
     time = float(point.arrays.get("expected_relaxation_time", np.nan))
-    time = time if time > 0 else float(point["relaxation_time"])
+    time = time if time > 0 else evidence.scale("relaxation_time")
     settled_start = point.arrays.get("stationary_start", False) and len(evidence.frequency) == 1
     short = end < _SETTLED * time and not settled_start
     yield (stuck := _stuck(evidence))

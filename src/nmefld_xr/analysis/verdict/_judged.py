@@ -12,16 +12,17 @@ from nmefld_xr.analysis.verdict._causes import Evidence, Run
 from nmefld_xr.analysis.verdict._landscape import TABLES
 from nmefld_xr.core import Point, map_points, tidied
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import GAUGES, PREPARATION, VERDICT, Layout, verdict
+from nmefld_xr.schema import GAUGES, PREPARATION, SCALES, VERDICT, Layout, verdict
 
 #: The kinds of result that are averages over a stationary state, and those that depend on time.
 _STATIONARY = ("steady state", "distribution", "correlation")
 _OF_TIME = ("correlation", "transient", "passage", "rate")
 
-_NEEDED = ("status", "final_time", "final_position", "final_momentum", "mode_mass")
-_NEEDED_SCALES = ("mode_frequency", "equilibrium_position", "thermal_energy", "fastest_rate")
+#: Without these, only a result's own doubts and the lost trajectories count.
+_MOTION = ("final_position", "final_momentum", "mode_mass", "mode_frequency")
 _FIT = ("friction_error", "noise_error", "friction_vibration_error", "noise_vibration_error")
-_OPTIONAL = (*GAUGES, *PREPARATION, *_FIT, "path_error", "truncation_error", "probe_error")
+_OPTIONAL: tuple[str, ...] = (*_MOTION, *SCALES, *TABLES, *GAUGES, *PREPARATION, *_FIT)
+_OPTIONAL += ("path_error", "truncation_error", "probe_error")
 #: What is read from the result of each kind, besides its own doubt.
 _READ = {
     "steady state": ("excitation", "excitation_error", "kinetic_energy"),
@@ -49,16 +50,18 @@ def _steady(evidence: Evidence) -> tuple[list[str], Any]:
 
 
 def _judge(kind: str, run: Run, point: Point) -> dict[str, Any]:
-    evidence, results = Evidence(run, point), {}
-    errors: list[tuple[str, float]]
-    doubts = [*_doubts.lost(evidence, stops=kind in _STATIONARY)]
-    if kind in _OF_TIME and (distorted := _doubts.distorted(evidence)):
-        warn(f"{distorted[:-1]}{point.where}.")
+    doubts = [*_doubts.lost(point, run.end, stops=kind in _STATIONARY)]
+    if kind in _OF_TIME and (distorted := _doubts.distorted(point)):
+        warn(distorted)
         doubts.append(distorted)
     doubts.append(str(point.arrays.get("doubt", "")))
-    states = np.column_stack([point["final_position"], point["final_momentum"]])
     ends = point["status"], point["final_time"]
-    doubts.append(Census(*ends, run.end, "", states).dependence)
+    doubts.append(Census(*ends, run.end, "", point.arrays.get("final_momentum")).dependence)
+    results = {"excitation_method_error": np.nan * point.arrays.get("excitation", np.ones(1))}
+    if not all(name in point for name in _MOTION):
+        return results | verdict(doubts)
+    evidence = Evidence(run, point)
+    errors: list[tuple[str, float]]
     with np.errstate(all="ignore"):
         if kind in _STATIONARY:
             found, results["excitation_method_error"] = _steady(evidence)
@@ -75,7 +78,7 @@ def _judge(kind: str, run: Run, point: Point) -> dict[str, Any]:
 
 
 def _run(ensemble: xr.Dataset, layout: Layout) -> Run:
-    attrs, t = ensemble.attrs, ensemble.variables.get("t")
+    attrs, held, t = ensemble.attrs, ensemble.data_vars, ensemble.variables.get("t")
     method = str(attrs.get("embedding_method", "path"))
     return Run(
         method,
@@ -84,7 +87,7 @@ def _run(ensemble: xr.Dataset, layout: Layout) -> Run:
         dt=float(attrs.get("ensemble_dt", 0.0)),
         beads=int(attrs.get("ensemble_beads", 1)),
         end=np.inf if t is None else float(t.values.max(initial=0)) or np.inf,
-        boundaries=layout.boundaries(ensemble) if "adiabatic_force" in ensemble.data_vars else (),
+        boundaries=layout.boundaries(ensemble) if all(name in held for name in TABLES) else (),
     )
 
 
@@ -103,17 +106,18 @@ def judged(result: xr.Dataset, ensemble: xr.Dataset, kind: str) -> xr.Dataset:
     layout, held = Layout.of(ensemble), ensemble.data_vars
     if not layout.modes:  # whole atoms have their own doubts
         return result
-    needed = [*_NEEDED, *_NEEDED_SCALES, "relaxation_time"]
     outputs = [*VERDICT, *(["excitation_method_error"] if kind == "steady state" else [])]
-    if missing := [name for name in needed if name not in held]:
-        return result.assign(_unjudged(result, layout, outputs, missing[0]))
-    inputs = [*needed, *(name for name in _OPTIONAL if name in held)]
-    inputs += TABLES if all(name in held for name in TABLES) else ()
+    inputs = ["status", "final_time", *(name for name in _OPTIONAL if name in held)]
     own = [name for name in (*_READ.get(kind, ()), "doubt") if name in result.data_vars]
     extra = {name: result.variables[name] for name in own}
-    sampled = "position" in held and "momentum" in held and "t" in ensemble.dims
-    if kind not in _STATIONARY and sampled:
-        extra |= {f"initial_{n}": ensemble.variables[n].isel(t=0) for n in ("position", "momentum")}
+    if "n_running" in result.data_vars:  # so that a damaged ensemble gets no verdict
+        running = result.variables["n_running"]
+        extra["n_running"] = running.min("t") if "t" in running.dims else running
+    for name in ("position", "momentum") if "t" in ensemble.dims else ():
+        if name in held and kind not in _STATIONARY:
+            extra[f"initial_{name}"] = ensemble.variables[name].isel(t=0)
+        if name in held and f"final_{name}" not in held:
+            extra[f"final_{name}"] = ensemble.variables[name].isel(t=-1)
     kernel = partial(_judge, kind, _run(ensemble, layout))
     variables = map_points(
         kernel, ensemble.assign(extra), [*inputs, *extra], outputs, name="verdict"
@@ -131,16 +135,3 @@ def judged(result: xr.Dataset, ensemble: xr.Dataset, kind: str) -> xr.Dataset:
                     keep_attrs=True,
                 )
     return result.assign(variables)
-
-
-def _unjudged(
-    result: xr.Dataset, layout: Layout, outputs: list[str], missing: str
-) -> dict[str, xr.Variable]:
-    """The verdict on an ensemble from which a variable has been dropped."""
-    values = verdict([f"Without {missing} the result cannot be judged. Keep it in the ensemble."])
-    values["excitation_method_error"] = np.full(len(layout.modes), np.nan)
-    return map_points(partial(_constant, values), result, [], outputs, name="verdict")
-
-
-def _constant(values: dict[str, Any], _: Point) -> dict[str, Any]:
-    return values

@@ -22,7 +22,7 @@ class Wells:
         cls, point: Point, boundaries: Sequence[str], temperature: float = np.nan
     ) -> "Wells | None":
         """None unless there are several. Without recorded weights, Boltzmann's stand in."""
-        if "adiabatic_force" not in point or not np.all(point["mode_frequency"] > 0):
+        if not boundaries or not np.all(point["mode_frequency"] > 0):
             return None
         recorded = point.arrays.get("well_weight", np.zeros(1))
         if not (recorded.any() or temperature > 0):
