@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import maximum_filter1d, minimum_filter
+from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter
 from scipy.optimize import minimize
 
 from nmefld_xr.core import Spline, parity_of
@@ -20,6 +20,8 @@ from nmefld_xr.schema import Array, FloatArray
 #: Relative differences between the two tables that count as an edit, and that are refused if
 #: nothing tells which was edited. First-principles forces and energies differ by less than that.
 _EDIT, _CONFLICT = 2e-3, 0.05
+#: The scales are stale if their stiffness is this far from that of the tables.
+_STIFFNESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,12 @@ class Surface:
             coarse = cumulative_trapezoid(force, x, axis=0, initial=0)
             allowed = 3 * maximum_filter1d(abs(np.diff(work - coarse, axis=0)), 5, axis=0)
             excess = np.diff(potential + work, axis=0)
-            # A rough potential need not integrate its own spline's slopes.
             widths = np.diff(x).reshape(-1, *[1] * (force.ndim - 1))
+            # Noise makes the excess rough everywhere, and an edit only at its edges.
+            rough = abs(np.diff(excess / widths, 2, axis=0))
+            rough = np.concatenate([rough[:1], rough, rough[-1:]])
+            allowed += 3 * widths * median_filter(rough, 11, axes=0)
+            # Nor need a rough potential be the integral of its own spline's slopes.
             most = np.minimum(abs(excess) - allowed, 3 * (gap[1:] + gap[:-1]) * widths)
             drift = np.cumsum(np.sign(excess) * most.clip(min=0), axis=0)
             drift = np.concatenate([0 * drift[:1], drift])
@@ -190,8 +196,10 @@ def rescaled(surface: Surface, edited: bool) -> Surface:
         [np.diff(x[max(i - 1, 0) : i + 2]).max() for x, i in zip(grid, node, strict=True)]
     )
     inside = all(0 < i < len(x) - 1 for x, i in zip(grid, node, strict=True))
-    # The minimum of several modes, or at an end of a table from a file, is known to one cell.
-    slack = cell * (1e-6 if edited else 0.01 if inside and len(grid) == 1 else 1)
+    # In a table from a file, a minimum is known to one cell unless its neighbours bracket it.
+    sharp = inside and len(grid) == 1
+    sharp = sharp and surface.force[node[0] - 1, 0] > 0 > surface.force[node[0] + 1, 0]
+    slack = cell * (1e-6 if edited else 0.01 if sharp else 1)
     pulled = abs(shape[:, 0]).min(axis=0) - 3 * np.ptp(shape[:, 0], axis=0)
     if np.any(pulled > slack * shape[:, 1].min(axis=0)) and (edited or inside):
         lowest = surface.lowest_well()
@@ -206,7 +214,11 @@ def rescaled(surface: Surface, edited: bool) -> Surface:
     with np.errstate(invalid="ignore"):
         frequency = np.sqrt(shape[1, 1] / surface.mass)
         still = abs(shape[1, 0]) < shape[1, 1] * cell
-        stale = (off > _EDIT * stiffness) & still & (frequency > 0.02 * surface.frequency)
+        stale = (
+            (off > (_EDIT if edited else _STIFFNESS) * stiffness)
+            & still
+            & (frequency > 0.02 * surface.frequency)
+        )
     return replace(
         surface,
         centre=centre,
