@@ -102,6 +102,7 @@ def reconstruct(
     >>> bool(error < 0.02 * forces.noise_spectrum.max())
     True
     """
+    embedding = common.reconciled(embedding)
     names = [name for name in FRICTION | NOISE if name in require(embedding, [], _EXPECTED)]
     if not (FRICTION.keys() & names and NOISE.keys() & names):
         raise InputError(f"Expected {_EXPECTED}, but the dataset holds no friction or no noise.")

@@ -25,6 +25,8 @@ from nmefld_xr.schema import BOUNDARIES, FloatArray, Layout
 
 #: A k_BT above this many eV is taken for a temperature in kelvin that lacks its unit.
 _HOTTEST = 20.0
+#: Each point of a sweep is surveyed at once, and has tasks of its own in every stage.
+_MOST_POINTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,11 @@ class Model:
         self._parameters = {
             name: coordinate(name, value, length_unit) for name, value in (parameters or {}).items()
         }
+        if (points := math.prod(each.size for each in self._parameters.values())) > _MOST_POINTS:
+            raise InputError(
+                f"The sweep has {points:,} points, and the limit is {_MOST_POINTS:,}. Sweep fewer "
+                "values or parameters at a time."
+            )
         scope = Scope(self.modes, tuple(self._parameters), length_unit)
         parts = potential if isinstance(potential, list | tuple) else [potential]
         total = Sum([term(part, "energy", scope, "potential") for part in parts])

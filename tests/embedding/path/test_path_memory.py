@@ -28,7 +28,7 @@ def friction_of(dataset):
 def test_the_unreduced_equations_give_the_friction_of_greens_functions(seed, x):
     model, omega = random_junction(seed), np.array([0.0, 0.03, 0.3])
     expected = friction_of(nx.electronic_forces(model, x=[x], omega=omega))[0]
-    orbitals = Orbitals(model._at({}), np.array([[x]]), 0.3, 1e-7)
+    orbitals = Orbitals(model._at({}), np.array([[x]]), 0.3)
     (drive,), (output,), (right, left) = (
         orbitals.drive,
         orbitals.output,

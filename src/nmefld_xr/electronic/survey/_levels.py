@@ -55,7 +55,7 @@ class Levels:
         crossing = sharpness(offset.min(axis=2), edge)
         joint = (width[:, :, None] + width[:, None, :]) / 2
         # Nothing passes between two levels that are both filled, or both empty.
-        margin = 2 * frequency + 10 * max(lead.kT for lead in system.leads)
+        margin = frequency + 6 * max(lead.kT for lead in system.leads)
         depths = (edges.min() - margin - energy, energy - edges.max() - margin)
         idle = sum(np.minimum(each[:, :, None], each[:, None, :]).clip(min=0) for each in depths)
         meeting = sharpness(gap, joint + idle)

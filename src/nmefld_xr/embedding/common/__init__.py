@@ -8,6 +8,7 @@ from nmefld_xr.embedding.common._checks import (
     spectral_inputs,
     spectrum,
 )
+from nmefld_xr.embedding.common._edits import reconciled
 from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
 from nmefld_xr.embedding.common._interpolant import Interpolant
 from nmefld_xr.embedding.common._reach import REACH_INPUTS, Reach, mean_potential
@@ -36,6 +37,7 @@ __all__ = [
     "noise_correlation",
     "noise_spectrum",
     "place",
+    "reconciled",
     "spectral_inputs",
     "spectrum",
 ]

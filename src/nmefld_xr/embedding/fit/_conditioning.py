@@ -30,6 +30,21 @@ def windowed(omega: FloatArray, values: Array, edge: float) -> Array:
     return values / (1 + np.maximum(omega / edge - 1, 0)[:, None, None] ** 2) ** 2
 
 
+def without_spike(omega: FloatArray, values: Array, scale: float) -> Array:
+    """The noise without a line at ω = 0 that is too narrow to resolve and too faint to matter.
+
+    A state that the leads hardly reach makes such a line. Its area is a force's variance, which
+    must be far below the `scale` mΩ³ that would displace a mode by its oscillator length.
+    """
+    zero, first, second = np.trace(values[:, :3].real, axis1=-2, axis2=-1).T
+    # A Lorentzian's tail gives its width, and so its area.
+    area = omega[1] * np.sqrt(abs(zero * (first - second)) / 3)
+    faint = (omega[0] == 0) & (zero > 2 * first) & (area < 1e-3 * scale)
+    values = values.copy()
+    values[faint, 0] = values[faint, 1].real
+    return values
+
+
 def quantum_factor(omega: FloatArray, kT: float) -> FloatArray:
     """ω coth(ω / 2k_BT), the ratio of noise to friction at equilibrium, for kT > 0."""
     ratio = np.maximum(omega / (2 * kT), 1e-8)

@@ -10,7 +10,13 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Point, map_points
-from nmefld_xr.embedding.common import REACH_INPUTS, check_poles, check_tolerance, spectral_inputs
+from nmefld_xr.embedding.common import (
+    REACH_INPUTS,
+    check_poles,
+    check_tolerance,
+    reconciled,
+    spectral_inputs,
+)
 from nmefld_xr.embedding.fit import _point
 from nmefld_xr.embedding.fit._least_squares import SCHEMES
 from nmefld_xr.embedding.fit._settings import Settings
@@ -182,6 +188,7 @@ def decompose(
     >>> poles.friction_rate.dims, bool(poles.friction_error.max() < 0.02)
     (('x', 'pole'), True)
     """
+    forces = reconciled(forces)
     inputs = spectral_inputs(forces, ["friction_spectrum", "noise_spectrum"])
     single = len(Layout.of(forces).modes) == 1
     counts = check_poles("friction_poles", friction_poles), check_poles("noise_poles", noise_poles)

@@ -7,7 +7,13 @@ import numpy as np
 from nmefld_xr.core import Point
 from nmefld_xr.embedding.common import REACH_INPUTS, Reach, adjoint, checked_noise, place, spectrum
 from nmefld_xr.embedding.fit._classical import thermal_embedding
-from nmefld_xr.embedding.fit._conditioning import balanced, quantum_factor, smoothed, windowed
+from nmefld_xr.embedding.fit._conditioning import (
+    balanced,
+    quantum_factor,
+    smoothed,
+    windowed,
+    without_spike,
+)
 from nmefld_xr.embedding.fit._fit import Fit, Fitter
 from nmefld_xr.embedding.fit._least_squares import SCHEMES
 from nmefld_xr.embedding.fit._settings import NEAR, Settings
@@ -121,6 +127,9 @@ def friction_poles(settings: Settings, point: Point) -> dict[str, Array]:
 def noise_poles(settings: Settings, point: Point) -> dict[str, Array]:
     """The noise's poles and errors."""
     values, thermal = _nodes(point, checked_noise(point)), np.ones(())
+    if settings.for_motion:
+        mass, frequency = point["mode_mass"], point["mode_frequency"]
+        values = without_spike(point["omega"], values, (mass * frequency**3).min())
     if settings.smoothing is not None and "friction_spectrum" in point:
         # Noise that obeys the quantum theorem must still obey it after smoothing.
         quantum = quantum_factor(point["omega"], max(float(point["thermal_energy"]), 1e-12))

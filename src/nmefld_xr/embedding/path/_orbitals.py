@@ -22,6 +22,8 @@ from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: A state that the leads hardly reach decays at this rate, in eV, as in the Green's functions.
 _DARK_WIDTH = 1e-6
+#: The damping by a level far from μ is so weak that it needs the Fermi function this exact.
+_FERMI_ERROR = 1e-11
 #: Near an exceptional point K is moved by this share of its widths, to keep its eigenvectors apart.
 _WORST_CONDITION, _NUDGE = 1e4, 1e-7
 
@@ -72,26 +74,27 @@ def _extend(
 def _diagonalised(k: ComplexArray, w: ComplexArray) -> tuple[ComplexArray, ...]:
     """K = right · diag(energy) · left, and each state's leak into each channel."""
     energy, right = np.linalg.eig(k)
-    merged = np.linalg.svd(right, compute_uv=False)[:, -1] < 1 / _WORST_CONDITION
+    regular = np.linalg.slogdet(right)[0] != 0
+    left = np.full_like(right, np.inf)
+    left[regular] = np.linalg.inv(right[regular])
+    merged = abs(left).max(axis=(1, 2)) > _WORST_CONDITION
     if merged.any():
         size = np.median(-energy[merged].imag, axis=1).clip(NARROWEST, 1.0)
         pattern = np.diag(np.cos(2.4 * np.arange(k.shape[1])))
         energy[merged], right[merged] = np.linalg.eig(
             k[merged] + _NUDGE * np.multiply.outer(size, pattern)
         )
+        left[merged] = np.linalg.inv(right[merged])
     leak = abs(w.conj() @ right) ** 2
     width = leak.sum(axis=1)
     energy = energy.real - 0.5j * np.where(width < NARROWEST, _DARK_WIDTH, width)
-    return energy, right, np.linalg.inv(right), leak
+    return energy, right, left, leak
 
 
 class Orbitals:
-    """The equations at the positions `x`, for frequencies up to `top`. See `Electrons`.
+    """The equations at the positions `x`, for frequencies up to `top`. See `Electrons`."""
 
-    `tolerance` is the error of the Fermi function.
-    """
-
-    def __init__(self, system: System, x: FloatArray, top: float, tolerance: float) -> None:
+    def __init__(self, system: System, x: FloatArray, top: float) -> None:
         couplings = [lead.coupling(x) for lead in system.leads]
         slopes = [lead.coupling.gradient(x) for lead in system.leads]
         levels = system.hamiltonian(x)
@@ -102,7 +105,7 @@ class Orbitals:
         extent = np.abs(levels).sum(axis=-1).max() + np.abs(mu).max() + top
         # Beyond its reach the Fermi function tends to ½, which the friction barely feels.
         reach = max(50 * extent, 200.0, 20 * kT.max()) / kT.min()
-        poles, weights = fermi_poles(2.0 ** math.ceil(math.log2(reach)), tolerance)
+        poles, weights = fermi_poles(2.0 ** math.ceil(math.log2(reach)), _FERMI_ERROR)
         self._poles, self._residues = mu + 1j * kT * poles, kT * weights  # (channel, pole)
         self._k, self._w = h - 0.5j * w.swapaxes(1, 2) @ w.conj(), w
         self._energy, self._right, self._left, leak = _diagonalised(self._k, w)

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,14 @@ import xarray as xr
 
 from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces, mesh
-from nmefld_xr.embedding.common import REACH_INPUTS, Reach, place, spectral_inputs, spectrum
+from nmefld_xr.embedding.common import (
+    REACH_INPUTS,
+    Reach,
+    place,
+    reconciled,
+    spectral_inputs,
+    spectrum,
+)
 from nmefld_xr.embedding.fit import noise_embedding
 from nmefld_xr.embedding.path._orbitals import Orbitals
 from nmefld_xr.embedding.path._reduced import Electrons
@@ -69,38 +75,25 @@ def _target(point: Point, top: float, boundaries: tuple[str, ...]) -> Target:
     )
 
 
-def _equations(
-    system: System, x: FloatArray, point: Point, target: Target, top: float
-) -> Iterator[tuple[Electrons, Target]]:
-    """The equations for a first attempt and for a second, each with the friction to be met."""
-    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
-        yield from [(_hierarchy(system, x, point), target)] * 2
-        return
-    for fermi_error in (1e-7, 1e-11):  # only a very weak damping needs the second
-        orbitals = Orbitals(system, x, top, fermi_error)
-        if any(math.isinf(each.bandwidth) and not each.coupling.constant for each in system.leads):
-            # The forces of such a band are good to 1e-5 of their peak, which is too coarse a
-            # yardstick where the friction is weak.
-            lags = (orbitals.snapshots(index, target.omega)[0] for index in range(len(x)))
-            exact = list(map(np.matmul, orbitals.output, lags))
-            target = replace(target, spectrum=np.array(exact))
-        yield orbitals, target
-
-
 def _memory(
     model: Model, boundaries: tuple[str, ...], sizes: range, tolerance: float, point: Point
 ) -> dict[str, Any]:
     shape, x = point["potential"].shape, mesh(point.grid)
     low, top = point["mode_frequency"].min(), _BAND * point["mode_frequency"].max()
     omega = np.r_[0, np.geomspace(low, top, 1 + round(math.log(top / low, 2.2)))]
-    attempts = _equations(
-        model._at(point.parameters), x, point, _target(point, top, boundaries), top
-    )
-    electrons, target = next(attempts)
+    system, target = model._at(point.parameters), _target(point, top, boundaries)
+    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
+        electrons = _hierarchy(system, x, point)
+    else:
+        electrons = Orbitals(system, x, top)
+        if any(math.isinf(each.bandwidth) and not each.coupling.constant for each in system.leads):
+            # The forces of such a band are good to 1e-5 of their peak, which is too coarse a
+            # yardstick where the friction is weak.
+            lags = (electrons.snapshots(index, target.omega)[0] for index in range(len(x)))
+            exact = list(map(np.matmul, electrons.output, lags))
+            target = replace(target, spectrum=np.array(exact))
     found = everywhere(electrons, omega, target, sizes, tolerance)
-    if found is None:
-        electrons, target = next(attempts)
-        found = within_reach(electrons, omega, target, sizes, tolerance)
+    found = found or within_reach(electrons, omega, target, sizes, tolerance)
     if found.worst > tolerance:
         worst = int(np.argmax(found.importance * found.error))
         warn(
@@ -208,6 +201,8 @@ def path_memory(
         forces = electronic_forces(model, x=x, solver=solver)
     elif x is not None or solver != "auto":
         raise InputError("Give either forces, or x and solver: the forces already fix both.")
+    else:
+        forces = reconciled(forces)
     inputs = _check_forces(model, forces)
     positions = math.prod(forces.sizes[mode] for mode in Layout.of(forces).modes)
     if (needed := 64.0 * positions * sizes[-1] ** 2) > 5e8:

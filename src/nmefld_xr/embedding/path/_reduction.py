@@ -206,8 +206,10 @@ def within_reach(
     electrons: Electrons, omega: FloatArray, target: Target, sizes: range, tolerance: float
 ) -> Reduction:
     """A memory that is stable by construction, and as accurate as may be where trajectories go."""
-    yardstick, snapshots = target.within_reach, cache(lambda i: electrons.snapshots(i, omega))
-    scale = yardstick.damping[:, np.abs(target.omega[:, None] - omega).argmin(axis=0)]
+    yardstick = target.within_reach
+    omega = omega.clip(min=yardstick.omega[0])
+    snapshots = cache(lambda index: electrons.snapshots(index, omega))
+    scale = yardstick.damping[:, np.abs(yardstick.omega[:, None] - omega).argmin(axis=0)]
     importance, states = yardstick.importance, sizes[-1] + _SPARE
 
     def attempt(emphasis: dict[int, float], probes: list[int]) -> Reduction:

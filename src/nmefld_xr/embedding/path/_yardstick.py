@@ -24,7 +24,10 @@ _REAL_FLOOR = 1e-2
 #: Even at Ω, rounding in the integrator hides a real part below this much of the modulus.
 _ROUNDING = 1e-6
 #: Where a bound vibration dwells, what does not damp it may err so many times more than what does.
-_LENIENCE = 5.0
+_LENIENCE = 10.0
+#: An orbit cannot tell frequencies below this share of Ω apart. At ω = 0 itself, a state that the
+#: leads hardly reach makes a huge spike out of next to nothing.
+_SLOWEST = 1 / 16
 #: The orbits along each mode, and the steps in their period.
 _ORBITS, _STEPS = 6, 128
 
@@ -205,7 +208,9 @@ class Target:
             modulus = modulus * lenience
             lenience[self._vibrations] = 1
             damping, orbits = damping * lenience, self._likely_orbits()
-        return Yardstick(self.omega, self.spectrum, modulus, damping, self.reach.importance, orbits)
+        felt = self.omega >= min(_SLOWEST * self.frequency.min(), self.omega[-1])
+        exact, modulus, damping = (each[:, felt] for each in (self.spectrum, modulus, damping))
+        return Yardstick(self.omega[felt], exact, modulus, damping, self.reach.importance, orbits)
 
     def vibration_error(self, memory: Memory) -> FloatArray:
         """The largest relative error of any mode's damping, at each position."""
