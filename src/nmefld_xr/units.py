@@ -85,7 +85,8 @@ class _Unit(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    registry, constants = pint.UnitRegistry(), pint.Context("constants")
+    registry: Any = pint.UnitRegistry()
+    constants = pint.Context("constants")
     for definition in _MEASURED:
         constants.redefine(definition)
     registry.add_context(constants)

@@ -23,8 +23,10 @@ from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray
 
 Grid = Sequence[FloatArray]
 
-#: A cell is rough if the spline rings, or dips below zero, by these shares of the values around it.
-_RIPPLE, _DIP = 0.05, 1e-3
+#: A cell is rough if the spline rings by this share of the values around it.
+_RIPPLE = 0.05
+#: Or if it dips below zero by these. A smooth tensor of low rank always does a little.
+_DIP, _TENSOR_DIP = 1e-3, 0.1
 _LONG = 2048  # points beyond which the matrix of cardinal splines costs more than it saves
 
 
@@ -292,8 +294,10 @@ def rough_cells(tensors: Array, grid: Grid, boundaries: Sequence[str]) -> Array:
     def lowest(matrices: Array) -> Array:
         return matrices[..., 0, 0] if rank == 1 else np.linalg.eigvalsh(matrices)[..., 0]
 
-    allowed = -_DIP * corners(size, modes).max(axis=0)[..., None]
-    positive = corners(lowest(tensors), modes).min(axis=0) >= allowed / 2
+    around = corners(size, modes).max(axis=0)[..., None]
+    # A friction that is negative at some node, as under a bias, may be so between others too.
+    positive = lowest(tensors).min(axis=tuple(range(modes))) >= -_DIP / 2
+    allowed = -(_DIP if rank == 1 else _TENSOR_DIP) * around
     parity = parity_of("markovian_friction", modes) if rank == modes else 1.0
     spline = Spline(tensors, grid, boundaries, parity)
     for share in np.sin(np.linspace(0, np.pi / 2, 15 if modes == 1 else 5)[1:-1]) ** 2:

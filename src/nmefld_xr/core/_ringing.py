@@ -135,7 +135,11 @@ def ripples(x: FloatArray, y: FloatArray, boundary: str) -> FloatArray:
     if len(x) < _WINDOW:
         return np.zeros_like(y)
     lines = _Lines(x, y, boundary, False)
-    return lines.ripple(lines.plain())[lines.own]
+    slopes = lines.plain()
+    # Where the rows themselves rise as fast, the spline merely follows them roughly.
+    own = np.minimum(abs(lines.left), abs(lines.right))
+    invented = abs(slopes - lines.local) > 2 * np.maximum(own, abs(lines.local))
+    return (lines.ripple(slopes) * invented)[lines.own]
 
 
 def calm_slopes(

@@ -1,12 +1,12 @@
 """A gridded embedding, resampled by cubic splines onto the integrator's even lattice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nmefld_xr.core import Point, Spline, parity_of
+from nmefld_xr.core import Point, Spline
 from nmefld_xr.dynamics.kernel import (
     FRICTION_SCHEMES,
     NOISE_SCHEMES,
@@ -17,6 +17,7 @@ from nmefld_xr.dynamics.kernel import (
 )
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
 from nmefld_xr.dynamics.tables._table import Columns, Lattice, Method, Table
+from nmefld_xr.embedding.common import Interpolant
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import FRICTION, NOISE, Array, FloatArray
 
@@ -51,7 +52,7 @@ def _nodes(grid: Sequence[FloatArray], cells: Array, copies: Array) -> list[Floa
 
 
 def _refined(
-    splines: dict[str, Spline | MeanForce], grid: Sequence[FloatArray], width: int
+    splines: Mapping[str, Spline | MeanForce], grid: Sequence[FloatArray], width: int
 ) -> Array:
     """The number of cells along each mode."""
     least = np.array([len(x) - 1 for x in grid])
@@ -108,24 +109,24 @@ def _values(point: Point) -> Arrays:
 def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> GridTable:
     """Build one sweep point's table. A mirrored grid is unfolded to a periodic one."""
     grid, mass, modes = point.grid, point["mode_mass"], len(point.grid)
-    values, signs = _values(point), None
+    values, signs = _values(point), {}
     if method.friction == "states" and "memory_parity" in point:
-        signs = point["memory_parity"][StateSpace.used(values)]
+        signs["memory_parity"] = point["memory_parity"][StateSpace.used(values)]
     values = method.prune(values)
     mirrored = np.array([boundary == "mirror" for boundary in boundaries])
     periodic = mirrored | [boundary == "periodic" for boundary in boundaries]
     force = MeanForce(point, boundaries)
-    splines: dict[str, Spline | MeanForce] = {"force": force}
-    width = modes * (1 + modes)
-    for name, array in values.items():
-        parity = parity_of(name, modes, signs)
-        if np.any(array != array[:1]) or np.any(parity[mirrored] < 0):
-            shape = (*map(len, grid), *array.shape[1:])
-            splines[name] = Spline(array.reshape(shape), grid, boundaries, parity)
-            width += as_reals(array[:1]).size
+    shape = tuple(map(len, grid))
+    on_grid = {
+        name: array[0] if name == "filter_rate" else array.reshape(*shape, *array.shape[1:])
+        for name, array in values.items()
+    }
+    bath = Interpolant(on_grid | signs, grid, boundaries, point["mode_frequency"])
+    width = modes * (1 + modes) + sum(as_reals(values[name][:1]).size for name in bath.splines)
 
-    nodes = _nodes(grid, _refined(splines, grid, width * 2 ** mirrored.sum()), 1 + mirrored)
-    fine = {name: spline.on(nodes) for name, spline in splines.items()}
+    cells = _refined({"force": force, **bath.splines}, grid, width * 2 ** mirrored.sum())
+    nodes = _nodes(grid, cells, 1 + mirrored)
+    fine = {"force": force.on(nodes)} | bath.varying_on(nodes)
     fine["curvature"] = _curvature(fine["force"], periodic)
     count = fine["force"].size // modes
     values = {name: array[:1] for name, array in values.items()} | {

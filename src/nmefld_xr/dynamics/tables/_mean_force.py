@@ -16,13 +16,14 @@ class MeanForce:
     """
 
     def __init__(self, point: Point, boundaries: Sequence[str]) -> None:
-        self._surface = Spline(point["potential"], point.grid, boundaries)
+        self._surface = Spline(point["potential"], point.grid, boundaries, calm=True)
         bare, modes = point["bare_force"], len(point.grid)
         slopes = np.stack([self._surface.on(point.grid, mode) for mode in range(modes)], axis=-1)
         derived = np.abs(bare + slopes).max() <= 1e-10 * np.abs(bare).max()
         self._derived_modes = range(modes if derived else 0)
         rest = point["adiabatic_force"] + (0 if derived else bare)
-        self._rest = Spline(rest, point.grid, boundaries, parity_of("bare_force", modes))
+        parity = parity_of("bare_force", modes)
+        self._rest = Spline(rest, point.grid, boundaries, parity, calm=True)
 
     def on(self, grid: Sequence[FloatArray]) -> FloatArray:
         """The force on a tensor grid, as (*grid, mode)."""

@@ -16,7 +16,7 @@ from nmefld_xr.schema import FRICTION, NOISE, Array, FloatArray
 
 #: A miss below this share of the local value is left alone, and one of twice that is removed.
 _ACCEPTED = 0.005
-#: Keeps the rescaling of a noise finite along a direction in which there is none.
+#: A level of a tensor below this share of its size counts as zero.
 _FLOOR = 1e-3
 
 
@@ -62,7 +62,8 @@ class Interpolant:
                 )
                 for each in nodal
             ]
-            self._passive = modes == 1 and bool(nodal[0].min() >= 0)
+            levels = np.linalg.eigvalsh(nodal[0])
+            self._passive = bool(levels.min() >= -_FLOOR * (modes > 1) * levels.max())
         mirrored = [boundary == "mirror" for boundary in boundaries]
         self.splines: dict[str, Spline] = {}
         for name, array in self._arrays.items():
@@ -87,7 +88,11 @@ class Interpolant:
             shifts.append(miss * np.clip(share - 1, 0, 1))
             sizes.append(size)
         changed = {}
-        drag = np.maximum(shifts[0], -found[0]) if self._passive else shifts[0]
+        drag = shifts[0]
+        if self._passive:  # as the noise does, the friction loses what dips below zero
+            total = found[0] + drag
+            dips = np.linalg.eigvalsh(total)[..., :1, None] < 0
+            drag = np.where(dips, semidefinite(total) - found[0], drag)
         if np.any(drag):
             changed["markovian_friction"] = arrays.get("markovian_friction", 0) + drag
         weight = "filter_weight" if "filter_weight" in arrays else "noise_weight"
