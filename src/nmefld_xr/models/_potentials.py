@@ -61,6 +61,11 @@ class _Potential(Template):
     mode: str | None
     arguments: dict[str, Any]
 
+    @property
+    def frequency(self) -> Any:
+        """Ω as it was given, if the potential is harmonic."""
+        return self.arguments.get("frequency")
+
     def bind(self, scope: Scope, label: str) -> Term:
         kinds = {"centre": "length"} | _SHAPES[self.kind][1]
         arguments = {

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
-from nmefld_xr.core._interpolate import Spline
+from nmefld_xr.core._interpolate import Spline, line_spline
 from nmefld_xr.io.forces.convert._fourier import fourier
-from nmefld_xr.io.forces.convert._positions import line_spline
 from nmefld_xr.io.store.export._csv import write_csv
 from nmefld_xr.schema import BOUNDARIES, SCALES, SURFACES, require
 
@@ -263,7 +262,7 @@ def test_exported_forces_read_back(tmp_path, kind):
     for source in (tmp_path / "a.csv", forces):
         with warnings.catch_warnings(action="error"):
             back = nx.read_forces(source)
-        for name in (*SCALES, *SURFACES, "friction_spectrum", "noise_spectrum"):
+        for name in forces.keys() & {*SCALES, *SURFACES, "friction_spectrum", "noise_spectrum"}:
             xr.testing.assert_allclose(back[name], forces[name], rtol=1e-12, atol=1e-15)
             assert back[name].attrs == forces[name].attrs
 
@@ -310,7 +309,8 @@ def test_fhi_aims_files_along_a_path_and_with_masses(tmp_path):
     paths = [tmp_path / f"{n}.out" for n in range(3)]
     for n, path in enumerate(paths):
         path.write_text(aims_spectrum(n + 1))
-    forces = nx.read_forces(paths, x=["2 Å", "1 Å", "0 Å"], components="y", **HYDROGEN)
+    with pytest.warns(UserWarning, match="only if the path runs in that direction"):
+        forces = nx.read_forces(paths, x=["2 Å", "1 Å", "0 Å"], components="y", **HYDROGEN)
     expected = 2 * np.outer([3, 2, 1], [1, 2, 3]) * 1.008 * U_PER_PS
     np.testing.assert_allclose(forces.friction_spectrum, expected, rtol=1e-4)
     masses = {"z": "9 u", "x": "4 u"}

@@ -3,18 +3,28 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError, check_memory, suggestion
-from nmefld_xr.io.forces.convert import per_mode
-from nmefld_xr.io.forces.layouts import Source, is_unit, meaning
+from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion
+from nmefld_xr.io.forces.convert import FRICTION, NOISE, per_mode
+from nmefld_xr.io.forces.parsing import (
+    Source,
+    is_length,
+    is_path,
+    is_unit,
+    meaning,
+    split_heading,
+    word_of,
+)
+from nmefld_xr.models import Template, harmonic
 from nmefld_xr.schema import RESERVED, FloatArray, Layout
 
+_MASS = units.internal_unit("mass", "angstrom")
 _KINDS = {"omega": "energy", "t": "time"}
 
 
@@ -29,14 +39,37 @@ def _strings(mapping: Any, name: str, example: str) -> dict[str, str]:
 def unit_names(given: Any) -> dict[str, str]:
     """`units`, with its keys as the package spells them."""
     pairs = _strings({} if given is None else given, "units", "{'friction': '1/ps'}").items()
-    return {meaning(key): unit for key, unit in pairs}
+    return {
+        (word_of if is_length(unit) and meaning(key) != "x" else meaning)(key): unit
+        for key, unit in pairs
+    }
 
 
-def column_names(given: Any) -> tuple[dict[str, str], list[str] | None]:
-    """`columns`, as new names and as a header."""
-    if isinstance(given, list | tuple) and given and all(isinstance(each, str) for each in given):
-        return {}, list(given)
-    return _strings({} if given is None else given, "columns", "{'free': 'potential'}"), None
+def _is_header(given: Any) -> bool:
+    return (
+        isinstance(given, list | tuple) and bool(given) and all(isinstance(h, str) for h in given)
+    )
+
+
+def column_names(
+    given: Any, sources: Mapping[str, Any]
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """`columns`, as new names and as the header of some of the `sources`."""
+    if _is_header(given):  # it belongs to the file whose values it names
+        names = {meaning(split_heading(heading)[0]) for heading in given}
+        kinds = {"potential": {"potential", "energy", "e"}, "noise": {"noise", *NOISE}}
+        friction = names & {*FRICTION, "gamma", "γ", "eta", "η"} or any(
+            n[:1].isdigit() for n in names
+        )
+        roles = [role for role, own in kinds.items() if names & own and is_path(sources.get(role))]
+        return {}, {roles[-1] if roles and not friction else "friction": list(given)}
+    headers = {}
+    if isinstance(given, Mapping):
+        headers = {key: list(value) for key, value in given.items() if _is_header(value)}
+        given = {key: value for key, value in given.items() if key not in headers}
+    for role in headers:
+        check_choice("file for a header in columns=:", role, sources)
+    return _strings({} if given is None else given, "columns", "{'free': 'potential'}"), headers
 
 
 def theorem(noise: Any, known: Sequence[str]) -> str | None:
@@ -65,18 +98,16 @@ def thermal_energy(temperature: Any) -> xr.DataArray | None:
     return xr.DataArray(kT, {"kT": (dims, kT, {"units": "eV", "long_name": "k_BT"})}, dims)
 
 
-def _states_unit(value: Any) -> bool:
+def _unit_of(value: Any) -> str:
+    """The first unit that a value states, or an empty string."""
     if isinstance(value, str):
-        return units.split_quantity(value, "a value")[1] != ""
-    if isinstance(value, Mapping):
-        return any(map(_states_unit, value.values()))
+        return units.split_quantity(value, "a value")[1]
     if isinstance(value, xr.DataArray):
-        return value.attrs.get("units", "1") != "1"
-    return (
-        any(map(_states_unit, value))
-        if isinstance(value, list | tuple)
-        else hasattr(value, "units")
-    )
+        return "" if (unit := value.attrs.get("units", "1")) == "1" else str(unit)
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return next(filter(None, map(_unit_of, parts)), "")
+    return f"{value.units:C}" or "1" if hasattr(value, "units") else ""
 
 
 def grids(x: Any, omega: Any, t: Any, stated: Mapping[str, str]) -> dict[str, xr.Variable]:
@@ -85,14 +116,13 @@ def grids(x: Any, omega: Any, t: Any, stated: Mapping[str, str]) -> dict[str, xr
     found = {}
     for name, value in ((name, value) for name, value in given.items() if value is not None):
         kind, unit = _KINDS.get(name, "length"), stated.get(name)
-        real = _states_unit(value)
-        values = np.asarray(
-            units.to_internal(value, kind, name=name, length_unit="angstrom" if real else "1")
-        )
+        real, angle = bool(own := _unit_of(value)), units.is_angle(own)
+        length = "angstrom" if real and not angle else "1"
+        values = np.asarray(units.to_internal(value, kind, name=name, length_unit=length))
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise InputError(f"{name} must be a list of finite values.")
         if real or (unit is None and name in _KINDS):
-            unit = units.internal_unit(kind, "angstrom")
+            unit = "rad" if angle else units.internal_unit(kind, "angstrom")
         found[name] = xr.Variable(name, values, {"units": unit} if unit else {})
     return found
 
@@ -103,9 +133,8 @@ def converted_grids(given: Mapping[str, xr.Variable], layout: Layout) -> dict[st
     result = {}
     for name, grid in given.items():
         kind = _KINDS.get(name, "length")
-        values = units.to_internal(
-            xr.DataArray(grid), kind, name=name, length_unit=layout.length_unit
-        )
+        length = "1" if units.is_angle(grid.attrs.get("units")) else layout.length_unit
+        values = units.to_internal(xr.DataArray(grid), kind, name=name, length_unit=length)
         result[name] = np.unique(values)
         if len(result[name]) < grid.size:
             raise InputError(f"{name} lists a value twice.")
@@ -114,22 +143,58 @@ def converted_grids(given: Mapping[str, xr.Variable], layout: Layout) -> dict[st
     return result
 
 
-def length_unit(
-    sources: Iterable[Source], modes: Sequence[str], given: Mapping[str, xr.Variable], mass: Any
-) -> str:
+def position_units(
+    sources: Iterable[Source], modes: Sequence[str], given: Mapping[str, xr.Variable]
+) -> list[tuple[str, str]]:
+    """Each mode with each unit that is stated for it."""
+    grids = [(m, s.data[m].variable) for s in sources for m in modes if m in s.data.dims]
+    grids += [(mode, given[mode]) for mode in modes if mode in given]
+    return [(mode, grid.attrs["units"]) for mode, grid in grids if grid.attrs.get("units")]
+
+
+def length_unit(sources: Iterable[Source], stated: Sequence[tuple[str, str]], mass: Any) -> str:
     """Å if any position, or else the mass, is in real units. Otherwise length is dimensionless."""
-    positions = [s.data[mode].variable for s in sources for mode in modes if mode in s.data.dims]
-    stated = [
-        each.attrs.get("units") for each in (*positions, *(given[m] for m in modes if m in given))
-    ]
-    if any(stated):
-        return "1" if all(unit in (None, "1") for unit in stated) else "angstrom"
+    if stated:
+        return "1" if all(u == "1" or units.is_angle(u) for _, u in stated) else "angstrom"
     kernels = [table.attrs.get("units") for source in sources for table in source.data.values()]
     real = any(is_unit(unit, each) for unit in kernels for each in ("u/ps", "u/ps^2"))
-    return "angstrom" if real or _states_unit(mass) else "1"
+    return "angstrom" if real or (_unit_of(mass) and not _is_inertia(mass)) else "1"
 
 
-def masses(mass: Any, source: Source, layout: Layout) -> xr.DataArray:
+def _is_inertia(mass: Any) -> bool:
+    return is_unit(_unit_of(mass), "u*angstrom^2") and not is_unit(_unit_of(mass), "u")
+
+
+def _mass(value: Any, mode: str, layout: Layout, angle: bool) -> Any:
+    if angle and _unit_of(value) and not _is_inertia(value):
+        raise InputError(
+            f"{mode} is an angle, which is held in radians, so its mass is a moment of inertia "
+            f"such as '3 u*angstrom^2', and not {value!r}."
+        )
+    length = "1" if angle else layout.length_unit
+    return units.to_internal(value, "mass", name=f"The mass of {mode}", length_unit=length)
+
+
+def oscillator(source: Source, potential: Any, mass: Any) -> tuple[Any, Any]:
+    """The potential and the mass, for data that belong to a dimensionless harmonic mode."""
+    if source.frequency is None:
+        return potential, mass
+    if potential is None:
+        if not source.frequency > 0:
+            raise source.error(
+                "the folders do not hold the vibration's frequency. It is vib_freq in the run's "
+                "config/settings.yaml, and no such file lies above them. Give it as in "
+                "potential=nx.harmonic(0.03), or in a study as "
+                'potential = {kind = "harmonic", frequency = 0.03}.'
+            )
+        potential = harmonic(source.frequency)
+    frequency = getattr(potential, "frequency", None) if isinstance(potential, Template) else None
+    frequency = units.to_internal(frequency, "energy", name="frequency") if frequency else None
+    frequency = frequency or source.frequency
+    return potential, 1 / frequency if mass is None and frequency > 0 else mass
+
+
+def masses(mass: Any, source: Source, layout: Layout, angles: Container[str]) -> xr.DataArray:
     """The mass of each mode: as given, or else as the data state it."""
     if mass is None and "mode_mass" in source.data:
         result = source.data["mode_mass"]
@@ -140,21 +205,25 @@ def masses(mass: Any, source: Source, layout: Layout) -> xr.DataArray:
         )
     else:
         given = per_mode(mass, layout.modes, "mass")
-        values = [
-            units.to_internal(
-                given.get(mode), "mass", name=f"The mass of {mode}", length_unit=layout.length_unit
-            )
-            for mode in layout.modes
-        ]
+        values = [_mass(given.get(mode), mode, layout, mode in angles) for mode in layout.modes]
         if any(np.ndim(value) for value in values):
             raise InputError("mass must be one value, or a mapping from the modes to theirs.")
         result = xr.DataArray(values, {"mode": list(layout.modes)})
         result = result if len(values) > 1 else result.squeeze(drop=True)
-        if layout.length_unit != "1" and not _states_unit(mass) and 0 < values[0] < 239:
+        if layout.length_unit != "1" and not _unit_of(mass) and 0 < values[0] < 239:
             atomic = values[0] / units.to_internal("1 u", "mass", name="u", length_unit="angstrom")
             warnings.warn(
                 f"A bare mass is in ħ²/(eV Å²), so {values[0]:g} is {atomic:.4g} u.", stacklevel=3
             )
+        if source.chords is not None and "mode_mass" in source.data:
+            own = float(source.data["mode_mass"]) * (units.factor(_MASS, "u") or 0)
+            if abs(values[0] / float(source.data["mode_mass"]) - 1) > 0.05:
+                warnings.warn(
+                    f"{source.name}: the atoms that move along this path weigh {own:.4g} u, but "
+                    f"mass={mass!r}. That is right if the tensor was computed for another isotope. "
+                    "Otherwise leave the mass out.",
+                    stacklevel=3,
+                )
     if not (np.isfinite(result) & (result > 0)).all():
         raise InputError(f"mass must be positive and finite, not {mass or result.values!r}.")
     return result

@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import minimum_filter
 
-from nmefld_xr.core import fold
+from nmefld_xr.core import fold, line_spline
 from nmefld_xr.electronic.survey import LONGEST, Motion, combine, motion
-from nmefld_xr.io.forces.convert._positions import line_spline
+from nmefld_xr.errors import warn
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 
 #: Stands in for Ω where the potential has no curvature and there is no temperature, in eV.
 _ANY_FREQUENCY = 0.025
+#: The shape of a well between rows that differ by less than this many eV does not matter.
+_FELT = 0.02
 
 
 def _lowest_node(potential: FloatArray, boundaries: tuple[str, ...]) -> tuple[int, ...]:
@@ -35,6 +37,30 @@ def _at_frequency(spectrum: xr.DataArray, frequency: float) -> FloatArray:
     return spectrum.values[:, low : low + 2] @ [1 - (index - low), index - low]
 
 
+def implied_temperature(omega: FloatArray, friction: FloatArray, noise: FloatArray) -> float:
+    """k_BT from D̃ / γ̃ at one position, at the lowest frequency that has friction. Or else NaN."""
+    usable = friction > 1e-6 * abs(friction).max()
+    if not usable.any() or (friction[: usable.argmax()] < -1e-6 * friction.max()).any():
+        return np.nan
+    omega, ratio = omega[usable], noise[usable] / friction[usable]
+    classical = np.ptp(ratio) < 0.01 * ratio[0] or not 0 < omega[0] < ratio[0]
+    return float(ratio[0] / 2 if classical else omega[0] / (2 * np.arctanh(omega[0] / ratio[0])))
+
+
+def _check_well(
+    x: FloatArray, potential: FloatArray, node: int, stiffness: float, mode: str
+) -> None:
+    """Warn where a parabola through the three lowest rows has quite another curvature."""
+    near = slice(node - 1, node + 2)
+    parabola = 2 * np.polyfit(x[near] - x[node], potential[near], 2)[0]
+    if np.ptp(potential[near]) > _FELT and not parabola / 2 < stiffness < 2 * parabola:
+        warn(
+            f"The potential's grid is too coarse to fix the frequency of the well at {mode} = "
+            f"{x[node]:g}: its spline has {np.sqrt(max(stiffness, 0) / parabola):.2g} times the "
+            "frequency of a parabola through the nearest rows. Compute more positions there."
+        )
+
+
 def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float, Motion]:
     """The minimum, Ω, the temperature and the motion, from tables along one mode."""
     x, mass = line[mode].values, line["mode_mass"].item()
@@ -50,6 +76,9 @@ def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float,
         if pull[0] > 0 > pull[-1] and 0 < node < len(x) - 1:
             centre = np.interp(0, np.maximum.accumulate(-pull), near)
         stiffness = float(surface(centre, 2))
+        energies = line["potential"].values
+        if 0 < node < len(x) - 1 and energies[node] < energies[[node - 1, node + 1]].min():
+            _check_well(x, energies, node, stiffness, mode)
         if stiffness <= 0:
             stiffness = abs(surface(np.linspace(x[0], x[-1], 257), 2)).mean()
     frequency = np.sqrt(stiffness / mass)
@@ -57,8 +86,10 @@ def _along(line: xr.Dataset, mode: str, node: int) -> tuple[float, float, float,
         frequency = kT if kT > 0 else _ANY_FREQUENCY
 
     friction, noise = (line[name] for name in ("friction_spectrum", "noise_spectrum"))
-    if np.isnan(kT) and (slow := friction.values[node, 0]) > 0:
-        kT = noise.values[node, 0] / (2 * slow)
+    peaks = abs(friction.values).max(axis=1)
+    if np.isnan(kT):  # the friction may vanish in the well, by symmetry
+        at = node if peaks[node] > 1e-6 * peaks.max() else int(peaks.argmax())
+        kT = implied_temperature(line["omega"].values, friction.values[at], noise.values[at])
     total = (line["bare_force"] + line["adiabatic_force"]).values
     tables = [
         (total, True),
@@ -97,7 +128,7 @@ def _scales(point: xr.Dataset, layout: Layout) -> dict[str, object]:
 def with_scales(forces: xr.Dataset) -> xr.Dataset:
     """Add the scales that the dataset lacks.
 
-    Without a temperature, `thermal_energy` is D̃ / 2γ̃ in the well, at the lowest frequency.
+    Without a temperature, `thermal_energy` follows from D̃ / γ̃ in the well.
     """
     missing = [name for name in SCALES if name not in forces]
     if not missing:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,9 +11,10 @@ from nmefld_xr.core import Point, map_points, semidefinite, single_threaded
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.io.forces.convert._fourier import dual_grid, fourier
 from nmefld_xr.io.forces.convert._standard import first, place
-from nmefld_xr.io.forces.layouts import Source
+from nmefld_xr.io.forces.parsing import Source, thinned
 from nmefld_xr.schema import MODE_DIMS, Array, FloatArray, Layout
 
+THEOREMS = ("quantum", "classical")
 #: Negative noise above this share of the peak is a fault in the data, and not their rounding.
 _ROUNDING = 1e-6
 _TENSOR_ROUNDING = 1e-3  # a tensor of low rank has eigenvalues that are differences of its elements
@@ -58,7 +60,7 @@ def _spectrum(source: Source, name: str, in_time: str, omega: FloatArray) -> xr.
         return spectrum.interp(omega=omega.clip(own[0], own[-1])).assign_coords(omega=omega)
     if in_time not in data:
         return None
-    if (end := _left_at_end(data[in_time])) > _DECAYED:
+    if not source.adaptive and (end := _left_at_end(data[in_time])) > _DECAYED:
         warn(
             f"{source.name}: {in_time} is cut off at {end:.0%} of its peak, so its spectrum "
             "ripples. Extend the table, or smooth the spectrum in decompose."
@@ -81,6 +83,21 @@ def _left_at_end(kernel: xr.DataArray) -> float:
     return float(abs(tail).max() / (float(abs(kernel).max()) or 1))
 
 
+def _resolving(source: Source) -> FloatArray:
+    """As few frequencies as follow the spectra of a sample of the source's kernels."""
+    t, rows = source.data["t"].values, []
+    for name in source.data.keys() & {"friction", "correlation"}:
+        kernels = source.data[name].transpose(..., "t").values.reshape(-1, len(t))
+        rows.append(kernels[np.unique(np.linspace(0, len(kernels) - 1, 48).astype(int))])
+    omega = np.union1d(dual_grid(t), np.linspace(0, 4, 1025))
+    omega = omega[np.r_[True, np.diff(omega) > 1e-4 * omega[1:]]]
+    with single_threaded():
+        sample = fourier(np.concatenate(rows), t, omega).real.T
+    allowed = 3e-4 * abs(sample).max(axis=0)
+    end = max(np.flatnonzero((abs(sample) > allowed).any(axis=1)).max(initial=0) + 1, 256)
+    return omega[thinned(omega[:end], sample[:end], allowed, 128)]
+
+
 def _thermal_noise(friction: xr.DataArray, kT: xr.DataArray, theorem: str) -> xr.DataArray:
     """D̃ = ω coth(ω / 2k_BT), or 2k_BT, times the Hermitian part of γ̃."""
     omega, energy = friction["omega"], 2 * kT
@@ -88,6 +105,16 @@ def _thermal_noise(friction: xr.DataArray, kT: xr.DataArray, theorem: str) -> xr
         with np.errstate(divide="ignore", invalid="ignore"):
             energy = xr.where(omega > 0, omega / np.tanh(omega / energy), energy)
     return (friction + _transposed(friction).conj()) * (energy / 2)
+
+
+def theorem_of(friction: xr.DataArray, noise: xr.DataArray, kT: Any) -> str | None:
+    """The fluctuation-dissipation theorem that the spectra obey at `kT`, if there is one."""
+    misses = {
+        theorem: float(abs(_thermal_noise(friction, kT, theorem) - noise).max(skipna=False))
+        for theorem in THEOREMS
+    }
+    best = min(misses, key=misses.__getitem__)
+    return best if misses[best] <= 2e-3 * float(abs(noise).max()) else None
 
 
 def _check_noise(noise: xr.DataArray, source: Source, theorem: str) -> None:
@@ -98,7 +125,8 @@ def _check_noise(noise: xr.DataArray, source: Source, theorem: str) -> None:
     tolerance = _TENSOR_ROUNDING if several else _ROUNDING
     if spectrum not in source.data:
         # A kernel that is cut off ripples by up to 22% of its peak.
-        tolerance = _DECAYED if _left_at_end(source.data[kernel]) <= _DECAYED else 0.3
+        whole = _left_at_end(source.data[kernel]) <= _DECAYED and not source.adaptive
+        tolerance = _DECAYED if whole else 0.3
     lowest = _on_tensors(_lowest, noise, 0)
     skew = abs(noise - _transposed(noise).conj()) > 2 * _TENSOR_ROUNDING * peak
     for fault, what in (
@@ -119,6 +147,8 @@ def spectra(
     friction: Source, noise: Source, theorem: str, kT: xr.DataArray | None, omega: FloatArray | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """γ̃(ω) and D̃(ω) on one grid of frequencies. They are complex where the data say so."""
+    if omega is None and friction.adaptive and "t" in friction.data.dims:
+        omega = _resolving(friction)
     if omega is None:
         tables = [
             s.data[name]
@@ -157,6 +187,12 @@ def nonnegative(noise: xr.DataArray) -> tuple[xr.DataArray, float]:
     if share:
         noise = _on_tensors(semidefinite, noise, 2).where(lowest < 0, noise)
     return noise, share
+
+
+def passive(friction: xr.DataArray) -> xr.DataArray:
+    """A tensor without the negative levels of its Hermitian part."""
+    hermitian = (friction + _transposed(friction).conj()) / 2
+    return friction - hermitian + _on_tensors(semidefinite, hermitian, 2)
 
 
 def _in_time(name: str, spectrum: str, t: FloatArray, point: Point) -> dict[str, Array]:

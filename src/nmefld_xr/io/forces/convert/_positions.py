@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import CubicSpline
 
-from nmefld_xr.core import Spline, parity_of
-from nmefld_xr.errors import InputError, check_choice, suggestion
-from nmefld_xr.io.forces.layouts import Source
+from nmefld_xr.core import Spline, line_spline, parity_of, rough_cells, unresolved_peak
+from nmefld_xr.errors import InputError, check_choice, suggestion, warn
+from nmefld_xr.io.forces.parsing import Source
 from nmefld_xr.models import Scope, mass_key, term
-from nmefld_xr.schema import BOUNDARIES, VARIABLES, FloatArray, Layout
+from nmefld_xr.schema import BOUNDARIES, MODE_DIMS, VARIABLES, Array, FloatArray, Layout
 
 #: Two files agree on a position if they differ by less than this share of the range.
 _SAME = 1e-4
@@ -49,39 +48,119 @@ def _common(sources: Sequence[Source], mode: str, boundary: str) -> FloatArray:
     return np.r_[low, finest[(finest > low + margin) & (finest < high - margin)], high]
 
 
+def boundaries(sources: Sequence[Source], modes: Sequence[str], given: Any) -> dict[str, str]:
+    """Each mode's boundary: as given, or else as the data state it."""
+    chosen = per_mode(given, modes, "boundary")
+    for mode in modes:
+        owners = (
+            s.data for s in sources if mode in s.data.dims and "boundary" in s.data[mode].attrs
+        )
+        stated = (Layout((mode,), {}, (), "1").boundaries(data)[0] for data in owners)
+        chosen.setdefault(mode, next(stated, "closed"))
+    return {mode: check_choice("boundary", chosen[mode], BOUNDARIES) for mode in modes}
+
+
+def align_with_path(path: Source, other: Source) -> None:
+    """A table with one row for each geometry of a path may measure it by straight steps."""
+    if path.chords is not None and other.data.sizes.get("x") == len(path.chords):
+        x, own = other.data["x"].values, path.data["x"]
+        if abs(x - x[0] - path.chords).max() < 0.01 * path.chords[-1] and not _same(x, own.values):
+            other.data = other.data.assign_coords(x=other.data["x"].copy(data=own.values).variable)
+            other.assumed.append(f"The rows of {other.name} are the geometries of the path.")
+
+
 def choose_grid(
-    sources: Sequence[Source], layout: Layout, given: Mapping[str, FloatArray], boundary: Any
+    sources: Sequence[Source],
+    layout: Layout,
+    given: Mapping[str, FloatArray],
+    kinds: Mapping[str, str],
 ) -> xr.Coordinates:
     """Each mode's positions, with its boundary as an attribute."""
-    chosen, grid = per_mode(boundary, layout.modes, "boundary"), {}
-    for mode in layout.modes:
-        stated = (s.data[mode].attrs.get("boundary") for s in sources if mode in s.data.dims)
-        kind = chosen.get(mode, next(filter(None, stated), "closed"))
-        check_choice("boundary", kind, BOUNDARIES)
+    grid = {}
+    for mode, kind in kinds.items():
         points = given[mode] if mode in given else _common(sources, mode, kind)
         if kind != "closed" and len(points) < 2:
             raise InputError(f"A {kind} boundary needs a range of {mode}. Give one as x=.")
-        grid[mode] = layout.coordinate(mode, points)
-        grid[mode].attrs["boundary"] = kind
+        grid[mode] = layout.grid(mode, points, kind)
     return xr.Coordinates(grid)
 
 
-def _spline(array: xr.DataArray, name: str, modes: Sequence[str], grid: xr.Coordinates) -> Any:
-    """The spline through a table whose axes are `modes`, the sweep, and then its own."""
+def _interpolated(
+    array: xr.DataArray,
+    name: str,
+    modes: Sequence[str],
+    grid: xr.Coordinates,
+    targets: Sequence[FloatArray],
+    witnesses: Sequence[xr.DataArray],
+) -> Array:
+    """A table whose axes are `modes`, the sweep, and then its own, at the positions `targets`."""
     signs = parity_of(name, len(grid))[[list(grid).index(mode) for mode in modes]]
     if len(grid) == 1:
         signs = signs.reshape(1, -1)[:, 0]
-    between = (1,) * (array.ndim - len(modes) - signs.ndim + 1)
-    return Spline(
-        array.values,
-        [array[mode].values for mode in modes],
-        [grid[mode].attrs["boundary"] for mode in modes],
-        signs.reshape(len(modes), *between, *signs.shape[1:]),
+    sweep = array.dims[len(modes) : array.ndim - signs.ndim + 1]
+    signs = signs.reshape(len(modes), *[1] * len(sweep), *signs.shape[1:])
+    points, kinds = [array[m].values for m in modes], [grid[m].attrs["boundary"] for m in modes]
+    straight = None
+    for witness in witnesses:
+        if all(m in witness.dims and _same(witness[m].values, array[m].values) for m in modes):
+            rough = _rough(witness, modes, kinds)
+            rough = rough.any([dim for dim in rough.dims if dim not in (*modes, *sweep)])
+            shape = {dim: array.sizes[dim] - (dim in modes) for dim in (*modes, *sweep)}
+            found = rough.set_dims(shape).values
+            straight = found if straight is None else straight | found
+    return Spline(array.values, points, kinds, signs, calm=not witnesses, straight=straight).on(
+        targets
     )
 
 
-def on_grid(array: xr.DataArray, name: str, source: Source, grid: xr.Coordinates) -> xr.DataArray:
-    """A table on the common grid. One without positions, or at a single one, is constant."""
+def _by_sweep_point(spectrum: xr.DataArray, modes: Sequence[str]) -> xr.Variable:
+    """A spectrum as (*sweep, *modes, omega, mode, mode), without the positions that it lacks."""
+    single = [dim for dim, size in spectrum.sizes.items() if size == 1 and dim not in modes]
+    spectrum = spectrum.squeeze(single).real
+    spectrum = spectrum.expand_dims([d for d in ("omega", *MODE_DIMS) if d not in spectrum.dims])
+    return spectrum.variable.transpose(..., *modes, "omega", *MODE_DIMS)
+
+
+def _rough(spectrum: xr.DataArray, modes: Sequence[str], kinds: Sequence[str]) -> xr.Variable:
+    """The rough cells of each sweep point."""
+    table, points = _by_sweep_point(spectrum, modes), [spectrum[mode].values for mode in modes]
+    sweep = table.shape[: -len(modes) - 3]
+    cells = [rough_cells(table.values[index], points, kinds) for index in np.ndindex(sweep)]
+    return xr.Variable(table.dims[:-3], np.reshape(cells, sweep + cells[0].shape))
+
+
+def check_resolved(friction: xr.DataArray, source: Source, grid: xr.Coordinates) -> None:
+    """Warn of a friction that has a peak or a step between two of its positions."""
+    modes = [str(mode) for mode in grid if friction.sizes.get(mode, 0) > 1]
+    if not modes:
+        return
+    table = _by_sweep_point(friction, modes)
+    table = table.isel(omega=slice(None, None, 1 + table.sizes["omega"] // 32))
+    points, kinds = [friction[m].values for m in modes], [grid[m].attrs["boundary"] for m in modes]
+    for index in np.ndindex(table.shape[: -len(modes) - 3]):
+        if (node := unresolved_peak(table.values[index], points, kinds)) is not None:
+            where = ", ".join(
+                f"{m} = {x[i]:g}" for m, x, i in zip(modes, points, node, strict=True)
+            )
+            warn(
+                f"{source.name}: the grid is too coarse for the friction near {where}, which is "
+                "interpolated by straight lines there. Equilibrium holds, but rates depend on its "
+                "shape. Compute more positions."
+            )
+            return
+
+
+def on_grid(
+    array: xr.DataArray,
+    name: str,
+    source: Source,
+    grid: xr.Coordinates,
+    witnesses: Sequence[xr.DataArray] = (),
+) -> xr.DataArray:
+    """A table on the common grid. One without positions, or at a single one, is constant.
+
+    Friction and noise are joined by straight lines wherever one of the `witnesses` is rough.
+    """
     modes = tuple(map(str, grid))
     own = [dim for dim in VARIABLES[name].dimensions(modes) if dim not in modes]
     array = array.squeeze([mode for mode in modes if array.sizes.get(mode) == 1], drop=True)
@@ -99,7 +178,7 @@ def on_grid(array: xr.DataArray, name: str, source: Source, grid: xr.Coordinates
                     f"{name} covers {mode} from {have[0]:g} to {have[-1]:g}, but the grid runs "
                     f"from {wanted[0]:g} to {wanted[-1]:g}."
                 )
-        values = _spline(array, name, varying, grid).on(targets)
+        values = _interpolated(array, name, varying, grid, targets, witnesses)
         array = xr.DataArray(values, array.drop_vars(varying).coords, array.dims)
     missing = {mode: grid.sizes[mode] for mode in modes if mode not in varying}
     return array.drop_vars(varying, errors="ignore").expand_dims(missing).assign_coords(grid)
@@ -123,16 +202,6 @@ def evaluate(potential: Any, mass: xr.DataArray, layout: Layout, grid: xr.Coordi
     return xr.DataArray(energies, grid, layout.modes)
 
 
-def line_spline(x: FloatArray, values: FloatArray, boundary: str, odd: bool = False) -> CubicSpline:
-    """What `Spline` is along the first axis, at a cost that is linear in the number of points."""
-    if boundary == "mirror":
-        return CubicSpline(x, values, bc_type="natural" if odd else "clamped")
-    if boundary == "periodic" and len(x) > 3:
-        ends = (values[:1] + values[-1:]) / 2
-        return CubicSpline(x, np.concatenate([ends, values[1:-1], ends]), bc_type="periodic")
-    return CubicSpline(x, values)
-
-
 def slope_force(potential: xr.DataArray, grid: xr.Coordinates) -> xr.DataArray:
     """−∂U/∂x of the spline through a potential on the grid."""
     modes = list(map(str, grid))
@@ -142,7 +211,7 @@ def slope_force(potential: xr.DataArray, grid: xr.Coordinates) -> xr.DataArray:
         if jump > 0.01 * float(potential.max() - potential.min()):
             raise InputError(
                 f"A periodic grid holds both ends of its period, but the potential differs by "
-                f"{jump:.3g} eV between the ends of {mode}."
+                f"{jump:.3g} eV between the ends of {mode}, and no end point is plainly missing."
             )
     forces = []
     for axis, mode in enumerate(modes):

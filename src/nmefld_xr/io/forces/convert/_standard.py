@@ -8,14 +8,17 @@ import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, check_choice
-from nmefld_xr.io.forces.layouts import Source, is_unit
-from nmefld_xr.schema import MODE_DIMS, RESERVED, SCALES, SURFACES, VARIABLES, Layout
+from nmefld_xr.io.forces.parsing import Source, is_unit, positions_among
+from nmefld_xr.schema import MODE_DIMS, RESERVED, SCALES, SURFACES, VARIABLES, Array, Layout
 
 FRICTION = ("friction", "friction_spectrum", "friction_spectrum_imag")
 NOISE = ("correlation", "noise_spectrum", "noise_spectrum_imag")
 _KNOWN = (*FRICTION, *NOISE, "noise", *SURFACES, *SCALES, "truncation_error")
 #: FHI-aims prints the first two beside the total energy. The others are a solver's settings.
 _EXPECTED_EXTRAS = ("zerotemp", "free", "hierarchy_tier", "fermi_poles")
+_MOST_MODES = 60  # NumPy allows 64 dimensions
+#: netCDF leaves 9.97 × 10³⁶ in cells that were never written, and converted files keep it.
+_FILL = 9.969209968386869e36
 _EXAMPLES = {"omega": "eV", "t": "fs", "potential": "eV", "friction_spectrum": "1/ps"}
 
 
@@ -81,15 +84,27 @@ def select_components(source: Source, components: object) -> None:
         source.lines = None
 
 
+def positions_of(source: Source, known: Iterable[str] = ()) -> list[str]:
+    """The source's dimensions that are positions, by their units or because they are `known`."""
+    data = source.data
+    columns = dict.fromkeys(map(str, data.data_vars))
+    columns |= {str(dim): data[dim].attrs.get("units") for dim in data.dims}
+    labels = map(str, data["mode"].values.ravel()) if "mode" in data.coords else ()
+    named = {*known, *(label.lower() for label in labels)} - {"omega", "t"}
+    return [name for name in positions_among(columns, named) if name in data.dims]
+
+
+def isotropic(source: Source, modes: Sequence[str]) -> None:
+    """Give each of the `modes` the source's friction and noise, which name no mode."""
+    unit = xr.DataArray(np.eye(len(modes)), [(dim, list(modes)) for dim in MODE_DIMS])
+    for name in source.data.keys() & {*FRICTION, *NOISE, "noise"}:
+        source.data[name] = (source.data[name] * unit).assign_attrs(source.data[name].attrs)
+    source.assumed.append(f"The friction is the same along {' and '.join(modes)}, and diagonal.")
+
+
 def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) -> tuple[str, ...]:
     """Name the source's modes. `grids` are those in x=, and `known` those of the friction."""
-    data = source.data
-    positions = [
-        str(dim)
-        for dim in data.dims
-        if dim in {"x", *grids, *known} - {"omega", "t"}
-        or (dim not in RESERVED and is_unit(data[dim].attrs.get("units"), "angstrom"))
-    ]
+    data, positions = source.data, positions_of(source, [*grids, *known])
     if source.lines is not None:  # the order of a table's columns is arbitrary
         positions.sort()
     if len(positions) > 1:
@@ -111,6 +126,11 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
         _rename(source, {} if "x" in positions else dict.fromkeys(positions, "x"))
         return ("x",)
     data = source.data
+    if len(modes) > _MOST_MODES:
+        raise source.error(
+            f"each of its {len(modes)} modes would be a dimension, and the limit is {_MOST_MODES}. "
+            f"Keep some, as in components={modes[:3]}."
+        )
     # A mode without a grid is fine, unless some other dimension stands where it should.
     spare = [str(dim) for dim in data.dims if dim not in RESERVED and dim not in modes]
     strangers = [dim for dim in spare if dim in positions or "boundary" in data[dim].attrs]
@@ -121,16 +141,24 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
             raise source.error(f"its {dim} names {labels} do not match {list(known or modes)}.")
         source.data = source.data.assign_coords({dim: labels})
     if (strangers and not all(mode in data.dims for mode in modes)) or (partial and spare):
-        raise source.error(f"its dimensions {strangers or spare} do not match the modes {modes}.")
+        odd, lacking = strangers or spare, [mode for mode in modes if mode not in data.dims]
+        raise source.error(
+            f"its dimensions {odd} do not match the modes {modes}. Say which is which, as in "
+            f"columns={dict(zip(odd, lacking, strict=False))}."
+        )
     return tuple(known or modes)
+
+
+def _gaps(values: Array) -> Array:
+    return ~np.isfinite(values) | (abs(abs(values) / _FILL - 1) < 1e-3)
 
 
 def _sort_grid(source: Source, dim: str) -> None:
     if dim not in source.data.coords:
         raise source.error(f"the dimension {dim} has no values.")
     values = source.data[dim].values
-    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-        raise source.error(f"the values of {dim} must be finite numbers.")
+    if values.dtype.kind not in "iuf" or not values.size or _gaps(values).any():
+        raise source.error(f"the values of {dim} must be finite numbers, without a gap.")
     if (np.diff(values.astype(float)) <= 0).any():
         source.data = source.data.sortby(dim)
         values = source.data[dim].values
@@ -148,9 +176,13 @@ def _reduced(source: Source, name: str, modes: tuple[str, ...]) -> xr.DataArray:
     array = source.data[name]
     if array.dtype.kind not in "iufc":
         raise source.error(f"{name} holds text, not numbers.")
-    if not np.isfinite(array.values).all() and name not in SCALES:
-        at = first(array.copy(data=~np.isfinite(array.values)))
-        raise source.error(f"{name} is not finite{place(array, at)}: a gap in the data.", at)
+    if (gaps := _gaps(array.values)).any() and name not in SCALES:
+        at = first(array.copy(data=gaps))
+        raise source.error(
+            f"{name} is not finite{place(array, at)}, or is masked or unwritten there: a gap in "
+            "the data.",
+            at,
+        )
     own = VARIABLES[name].dimensions(modes)
     for dim in (d for d in array.dims if d not in own and (d in RESERVED or d in modes)):
         single = array.isel({dim: 0}, drop=True)
@@ -189,6 +221,9 @@ def arrange(source: Source, modes: tuple[str, ...], named: Iterable[str]) -> Non
     for dim in (*modes, "omega", "t"):
         if dim in source.data.dims:
             _sort_grid(source, dim)
+    for name, values in source.data.coords.items():
+        if values.dtype.kind == "f" and (_gaps(values.values) & ~np.isinf(values.values)).any():
+            raise source.error(f"the values of {name} have a gap.")
     for generic, names in (("friction", FRICTION), ("noise", NOISE)):
         if generic in source.data.data_vars:
             name = names[0] if "t" in source.data[generic].dims else names[1]
@@ -214,18 +249,30 @@ def arrange(source: Source, modes: tuple[str, ...], named: Iterable[str]) -> Non
         source.data["site"] = source.data["site"].astype(int)
 
 
-def state_units(source: Source, given: Mapping[str, str]) -> set[str]:
-    """Attach the units that the caller gives, and return the keys that were used."""
-    used = set()
+def _family(name: str) -> str:
+    return "friction" if name in FRICTION else "noise" if name in NOISE else name
+
+
+def state_units(
+    source: Source, given: Mapping[str, str], modes: Sequence[str] = ()
+) -> dict[str, InputError | None]:
+    """Attach the units that the caller gives to what has none. "x" stands for any of the `modes`.
+
+    Returns each key that names a variable, with None if it fits, or else with the error to raise
+    unless it is meant for another source.
+    """
+    used: dict[str, InputError | None] = {}
     for name, variable in source.data.variables.items():
-        family = "friction" if name in FRICTION else "noise" if name in NOISE else name
-        for key in (key for key in dict.fromkeys([name, family]) if key in given):
-            stated, unit = variable.attrs.get("units"), given[str(key)]
-            if stated and "layout" not in source.notes and units.factor(stated, unit) != 1:
-                raise source.error(f"{name} is in {stated}, but units= says {unit}.")
-            variable.attrs = variable.attrs | {"units": unit}
-            used.add(str(key))
-            break
+        keys = (str(name), "x" if name in modes else _family(str(name)))
+        if (key := next((key for key in keys if key in given), None)) is None:
+            continue
+        stated, unit = variable.attrs.get("units"), given[key]
+        if not stated or "layout" in source.notes:
+            variable.attrs, used[key] = variable.attrs | {"units": unit}, None
+        elif units.factor(stated, unit) != 1:
+            used.setdefault(key, source.error(f"{name} is in {stated}, but units= says {unit}."))
+        else:
+            used[key] = None
     return used
 
 
@@ -238,7 +285,7 @@ def _scale(source: Source, name: str, unit: str, target: str) -> float | None:
 
 def _parameter(variable: xr.Variable, length_unit: str) -> xr.Variable:
     unit = variable.attrs.get("units")
-    for kind in ("energy", "time", "length", "mass"):
+    for kind in () if units.is_angle(unit) else ("energy", "time", "length", "mass"):
         target = units.internal_unit(kind, length_unit)
         if variable.dtype.kind in "iuf" and is_unit(unit, target):
             values = variable.values * units.factor(str(unit), target)
@@ -251,7 +298,7 @@ def convert(source: Source, layout: Layout) -> set[str]:
     converted, weighted = {}, set()
     for key, variable in source.data.variables.items():
         name, unit = str(key), variable.attrs.get("units")
-        if name not in (*VARIABLES, *layout.modes):
+        if name in source.data.coords and name not in (*RESERVED, *layout.modes):
             if name == "kT" and not (is_unit(unit, "eV") or (source.bare and not unit)):
                 raise source.error("the temperature has no unit such as [K] or [eV].")
             converted[name] = _parameter(variable, layout.length_unit)
@@ -263,7 +310,7 @@ def convert(source: Source, layout: Layout) -> set[str]:
         understood = source.bare and not (name in layout.modes and target != "1")
         if not unit and not understood and declared.units != "1":
             example = "angstrom" if name in layout.modes else _EXAMPLES.get(name, target)
-            key = "friction" if name in FRICTION else "noise" if name in NOISE else name
+            key = _family(name)
             raise source.error(
                 f"{name} has no unit. Write it as in '{key} [{example}]', or pass "
                 f"units={{{key!r}: {example!r}}}. The unit of a dimensionless position is 1."
@@ -271,15 +318,22 @@ def convert(source: Source, layout: Layout) -> set[str]:
         if declared.dtype != "float64":
             converted[name] = xr.Variable(variable.dims, variable.values, attrs)
             continue
+        if name in (*FRICTION, *NOISE) and "hz" in str(unit).lower():
+            source.assumed.append(f"{name} in {unit} is a rate, with 1 THz = 1/ps and no 2π.")
+            unit = f"rad*({unit})"
+        if name in layout.modes and units.is_angle(unit):
+            # Beside lengths, an angle is the arc that it spans at a radius of 1 Å.
+            source.assumed.append(f"{name} is an angle, and is held in radians.")
+            target = "1"
         scale = _scale(source, name, unit or target, target)
-        if scale is None and name in (*FRICTION, *NOISE) and "hz" not in str(unit).lower():
+        if scale is None and name in (*FRICTION, *NOISE):
             per_mass = f"({target})/({units.internal_unit('mass', layout.length_unit)})"
             scale = _scale(source, name, str(unit), per_mass)
             weighted.add(name)
         if scale is None:
             also = ", nor mass-weighted" if name in (*FRICTION, *NOISE) else ""
             raise source.error(f"{name} is in {unit}, which is not a unit like {target}{also}.")
-        attrs |= {k: v for k, v in variable.attrs.items() if k == "boundary"}
+        attrs |= {k: v for k, v in variable.attrs.items() if k in ("boundary", "period")}
         converted[name] = xr.Variable(variable.dims, variable.values.astype(float) * scale, attrs)
     coords = {name: converted.pop(str(name)) for name in source.data.coords}
     source.data = xr.Dataset(converted, coords)

@@ -1,8 +1,6 @@
-"""File layouts. Each gives arrays on a grid, under their own names and in their own units."""
+"""One module for each layout. It says whether it `recognises` a source, and can `read` it."""
 
-from nmefld_xr.io.forces.layouts._delimited import parse_table
-from nmefld_xr.io.forces.layouts._names import is_unit, meaning, split_heading
-from nmefld_xr.io.forces.layouts._open_source import Hints, open_source
-from nmefld_xr.io.forces.layouts._source import Source
+from nmefld_xr.io.forces.layouts._open_source import open_source
+from nmefld_xr.io.forces.parsing import parse_table, split_heading
 
-__all__ = ["Hints", "Source", "is_unit", "meaning", "open_source", "parse_table", "split_heading"]
+__all__ = ["open_source", "parse_table", "split_heading"]

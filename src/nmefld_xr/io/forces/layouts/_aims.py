@@ -1,18 +1,46 @@
 """FHI-aims' ``friction_tensor_grid.out`` and ``friction_tensor.out``: one geometry each."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io.forces.layouts._delimited import parse_rows
-from nmefld_xr.io.forces.layouts._source import Source
+from nmefld_xr.io.forces.parsing import Given, Source, parse_rows
+from nmefld_xr.schema import Array, FloatArray
+
+NAME = "FHI-aims tensor"
+#: The spectrum comes first, since the other file follows from it.
+FILES = ("friction_tensor_grid.out", "friction_tensor.out")
+BROADENED = (
+    "FHI-aims' Markovian tensor is a broadened one: the spectrum's mean under a Gaussian of "
+    "friction_broadening_width (0.3 eV by default), and not the friction at ω = 0."
+)
 
 _FLAGS = re.I | re.M
 _COMPONENT = re.compile(r"^[ \t]*Friction\s+component\s+for\s+(\d{1,4})\s+(\d{1,4}).*", _FLAGS)
 _ROW = re.compile(r"^[ \t]*#[ \t]*n_atom\s+(\d{1,9})\s+i_cart\s+([123])\b.*", _FLAGS)
 _TENSOR = ("mode", "mode_other")
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """A file's numbers, as (component, component) or with a last axis over `omega`."""
+
+    values: FloatArray
+    unit: str
+    lines: Array
+    #: Each component's atom, counted from 1, and axis. A spectrum does not say which its atoms are.
+    components: list[tuple[int, int]]
+    omega: FloatArray | None = None
+    omega_unit: str = ""
+
+    def matches(self, other: "Tensor") -> bool:
+        """Whether two files agree in their units, sizes and frequencies."""
+        grids = [np.zeros(0) if each.omega is None else each.omega for each in (self, other)]
+        labels = [(each.unit, each.omega_unit, each.values.shape) for each in (self, other)]
+        return labels[0] == labels[1] and np.array_equal(grids[0], grids[1])
 
 
 def _line(text: str, offset: int) -> int:
@@ -26,12 +54,7 @@ def _stated(source: str, head: str, pattern: str, what: str) -> str:
     return match[1]
 
 
-def _modes(atoms: list[int], axes: list[int]) -> list[str]:
-    suffix = len(set(atoms)) > 1
-    return ["xyz"[axis] + str(atom) * suffix for atom, axis in zip(atoms, axes, strict=True)]
-
-
-def _spectrum(source: str, text: str) -> Source:
+def _spectrum(source: str, text: str) -> Tensor:
     marks = list(_COMPONENT.finditer(text))
     head = text[: marks[0].start()]
     size = int(_stated(source, head, r"No\s+of\s+components\s+(\d{1,4})\b", "number of components"))
@@ -69,38 +92,53 @@ def _spectrum(source: str, text: str) -> Source:
                 f"{source}, line {line}: the file ends without component {i + 1} {j + 1}."
             )
         elements.append(blocks[(i, j) if (i, j) in blocks else (j, i)])
-    modes = _modes([i // 3 + 1 for i in range(size)], [i % 3 for i in range(size)])
-    data = xr.Dataset(
-        {
-            "friction": (
-                (*_TENSOR, "omega"),
-                np.reshape(elements, (size, size, -1)),
-                {"units": unit},
-            )
-        },
-        {"omega": ("omega", omega, {"units": energy_unit}), "mode": modes, "mode_other": modes},
-    )
-    return Source(source, data, xr.DataArray(first_lines, dims="omega"), 1)
+    components = [(i // 3 + 1, i % 3) for i in range(size)]
+    values = np.reshape(elements, (size, size, -1))
+    return Tensor(values, unit, first_lines, components, omega, energy_unit)
 
 
-def _markovian(source: str, text: str) -> Source:
+def _markovian(source: str, text: str) -> Tensor:
     marks = list(_ROW.finditer(text))
     head = text[: marks[0].start()]
     unit = _stated(source, head, r"friction_tensor\s+in\s+(\S+)", "unit of the friction")
     rows, lines, _ = parse_rows(source, text, 1 + head.count("\n"), len(marks), start=len(head))
-    modes = _modes([int(mark[1]) for mark in marks], [int(mark[2]) - 1 for mark in marks])
-    if len(rows) != len(marks) or len(set(modes)) != len(modes):
+    components = [(int(mark[1]), int(mark[2]) - 1) for mark in marks]
+    if len(rows) != len(marks) or len(set(components)) != len(marks):
         raise InputError(
             f"{source}, line {_line(text, marks[-1].start())}: {len(rows)} rows of numbers "
-            f"for {len(set(modes))} different components."
+            f"for {len(set(components))} different components."
         )
-    data = xr.Dataset({"friction": (_TENSOR, rows, {"units": unit})}, dict.fromkeys(_TENSOR, modes))
-    return Source(source, data, xr.DataArray(lines, dims="mode"), 1)
+    return Tensor(rows, unit, lines, components)
 
 
-def parse_aims(source: str, text: str) -> Source | None:
-    """The tensor in either file, or None if the text is neither."""
-    head = text[:100_000]
-    if _COMPONENT.search(head):
-        return _spectrum(source, text)
-    return _markovian(source, text) if _ROW.search(head) else None
+def recognises(given: Given) -> bool:
+    if given.folder:
+        return any((given.folder / name).is_file() for name in FILES)
+    head = given.text[:100_000]
+    return bool(_COMPONENT.search(head) or _ROW.search(head))
+
+
+def parse(name: str, text: str) -> Tensor:
+    """The tensor in either file."""
+    if _COMPONENT.search(text[:100_000]):
+        return _spectrum(name, text)
+    if not _ROW.search(text):
+        raise InputError(f"{name}, line {_line(text, len(text))}: the file ends without a tensor.")
+    return _markovian(name, text)
+
+
+def read(given: Given) -> Source:
+    if folder := given.folder:
+        file = next(folder / name for name in FILES if (folder / name).is_file())
+        given = Given(file, given.role, given.hints)
+    tensor = parse(given.name, given.text)
+    several = len({atom for atom, _ in tensor.components}) > 1
+    modes = ["xyz"[axis] + str(atom) * several for atom, axis in tensor.components]
+    data = xr.Dataset(coords=dict.fromkeys(_TENSOR, modes))
+    if tensor.omega is None:
+        data["friction"] = _TENSOR, tensor.values, {"units": tensor.unit}
+        lines = xr.DataArray(tensor.lines, dims="mode")
+        return Source(given.name, data, lines, 1, assumed=[BROADENED])
+    data["omega"] = "omega", tensor.omega, {"units": tensor.omega_unit}
+    data["friction"] = (*_TENSOR, "omega"), tensor.values, {"units": tensor.unit}
+    return Source(given.name, data, xr.DataArray(tensor.lines, dims="omega"), 1)

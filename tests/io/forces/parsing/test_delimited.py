@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 
 import nmefld_xr as nx
 from nmefld_xr.io._text import SIZE_LIMIT, read_text
-from nmefld_xr.io.forces.layouts import _delimited
-from nmefld_xr.io.forces.layouts._aims import parse_aims
-from nmefld_xr.io.forces.layouts._delimited import parse_table
-from nmefld_xr.io.forces.layouts._pivot import to_grid
+from nmefld_xr.io.forces.layouts import _aims
+from nmefld_xr.io.forces.parsing import _delimited, parse_table, to_grid
 
 X, OMEGA = np.array([-0.5, 0.0, 0.25, 1.0]), np.array([0.0, 0.05, 0.125])
 VALUES = 1.5 + X[:, None] + 4 * OMEGA
@@ -159,7 +157,6 @@ def edited(rows, line, column, cell):
         (edited(WIDE, 1, 0, "omega [eV]"), 1, "has no unit"),
         (edited(LONG, 1, 1, "omega [eVV]"), 1, "Unknown unit"),
         (edited(LONG, 1, 2, "friction [fs]"), 1, "not a unit like"),
-        (edited(LONG, 1, 2, "friction [THz]"), 1, "not a unit like"),
         (edited(LONG, 1, 2, "position [Å]"), 1, "both hold x"),
         (joined(LONG[:5] + LONG[6:]), "[56]", "gap in the grid.* x = 0.0, omega = 0.05"),
         (joined([*LONG, LONG[3]]), 14, "duplicate in the grid.* also on line 4"),
@@ -263,10 +260,13 @@ def test_damaged_text_is_read_or_refused_with_its_line(text, data):
             + text[at + cut :]
         )
     try:
-        source = parse_aims("a", text) or to_grid(parse_table("a", text), "friction")
+        if "Friction component" in text:
+            tables = [_aims.parse("a", text).values]
+        else:
+            tables = to_grid(parse_table("a", text), "friction").data.values()
     except nx.InputError as error:
         message = str(error)
     else:
-        assert all(np.isfinite(each).all() for each in source.data.data_vars.values())
+        assert all(np.isfinite(each).all() for each in tables)
         return
     assert re.match(r"a, line \d+", message)

@@ -3,16 +3,26 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io.forces.layouts._delimited import Table, number
-from nmefld_xr.io.forces.layouts._names import LABELS, is_unit, meaning, split_heading, stated_units
-from nmefld_xr.io.forces.layouts._source import Source
-from nmefld_xr.schema import VARIABLES, Array
+from nmefld_xr.io.forces.parsing._delimited import Table, number
+from nmefld_xr.io.forces.parsing._names import (
+    LABELS,
+    TAKEN,
+    is_unit,
+    meaning,
+    positions_among,
+    split_heading,
+    stated_units,
+    word_of,
+)
+from nmefld_xr.io.forces.parsing._source import Source
+from nmefld_xr.schema import Array
 
 _AXES = ("x", "omega", "t")
 _VALUES = ("friction", "noise", "correlation", "adiabatic_force", "bare_force", "potential")
@@ -68,8 +78,10 @@ def _factorized(table: Table, column: int) -> tuple[Array, Array]:
     return pd.factorize(table.values[:, column] + 0.0, sort=True)  # adding turns −0 into 0
 
 
-def _names(table: Table, role: str) -> dict[str, tuple[int, str | None]]:
-    """Each column's meaning, with its index and unit."""
+def _names(
+    table: Table, role: str, modes: Sequence[str]
+) -> tuple[dict[str, tuple[int, str | None]], list[str]]:
+    """Each column's meaning, with its index and unit, and which columns are positions."""
     stated = stated_units(table.preamble)
     columns: dict[str, tuple[int, str | None]] = {}
     headings = [
@@ -79,8 +91,18 @@ def _names(table: Table, role: str) -> dict[str, tuple[int, str | None]]:
     if len(headings) > _COLUMNS:
         cause = f"{len(headings)} named columns. A wide table has numbers as its headings."
         raise _fault(table, table.header_line, cause)
+    words = {word_of(written): unit for written, unit in headings}
+    labels = [table.labels.get(c, ()) for c, (w, _) in enumerate(headings) if word_of(w) == "mode"]
+    named = {word_of(str(mode)) for mode in (*modes, *chain(*labels))}
+    # A position keeps its own name, even one such as d or u that otherwise means something else.
+    own = {
+        word if word in named or word * 2 in words or meaning(word) != "x" else "x": unit
+        for word, unit in words.items()
+    }
+    positions = [word for word in positions_among(own, named) if word not in ("omega", "t")]
     for column, (written, unit) in enumerate(headings):
         name = meaning(written, (other for other, _ in headings))
+        name = word_of(written) if word_of(written) in positions else name
         if name in columns:
             cause = f"columns {columns[name][0] + 1} and {column + 1} both hold {name}."
             raise _fault(table, table.header_line, cause)
@@ -88,25 +110,24 @@ def _names(table: Table, role: str) -> dict[str, tuple[int, str | None]]:
             columns[name] = column, unit or stated.get(name)
     # "Energy" is the potential in a table of the potential, and else the frequency.
     wanted = "potential" if role == "potential" else "omega"
-    spare: list[str] = [name for name in ("energy", "e", "omega") if name in columns]
+    spare: list[str] = [
+        name for name in ("energy", "e", "omega") if name in columns.keys() - positions
+    ]
     if spare and not columns.keys() & {wanted, "t"}:
         columns[wanted] = columns.pop(spare[0])
     spare = [name for name in ("gamma", "γ", "eta", "η") if name in columns]
-    beside = {*spare[:1], *_AXES, "noise", "potential", "phi", "delta", "kT"}
+    beside = {*spare[:1], *_AXES, *positions, "noise", "potential", "phi", "delta", "kT"}
     if spare and role == "friction" and columns.keys() <= beside:
         columns[role] = columns.pop(spare[0])
-    return columns
+    return columns, positions
 
 
-def _long(table: Table, role: str) -> Source:
-    columns = _names(table, role)
-    free = [name for name in columns if name not in VARIABLES and not name.startswith(_VALUES)]
-    modes = {str(label).lower() for label in table.labels.get(columns.get("mode", [-1])[0], ())}
-    axes = [
-        name
-        for name, (_, unit) in columns.items()
-        if name in (*_AXES, *LABELS, "site", *modes) or (name in free and is_unit(unit, "angstrom"))
-    ]
+def _long(table: Table, role: str, modes: Sequence[str]) -> Source:
+    columns, positions = _names(table, role, modes)
+    elements = {a + joint + b for a in positions for b in positions for joint in ("", "_")}
+    free = [name for name in columns if name not in TAKEN and not name.startswith(_VALUES)]
+    free = [name for name in free if name not in elements]
+    axes = [name for name in columns if name in (*_AXES, *LABELS, "site", *positions)]
     if not axes:
         cause = f"none of the columns {list(columns)} is a position, a frequency or a time."
         raise _fault(table, table.header_line, f"{cause} Say which is, with columns=.")
@@ -184,16 +205,17 @@ def _wide(table: Table, role: str, cells: list[re.Match[str]]) -> Source:
     return source
 
 
-def to_grid(table: Table, role: str) -> Source:
-    """Put a table on its grid. `role` says what a wide table holds: "friction" or "noise"."""
+def to_grid(table: Table, role: str, modes: Sequence[str] = ()) -> Source:
+    """Put a table on its grid. `role` says what a wide one holds. `modes` are known positions."""
     if not table.headings[0] and len(table.headings) > 1:  # a row index, or an empty margin
         labels = {column - 1: names for column, names in table.labels.items() if column}
         place = table.lines, table.header_line, table.preamble, labels
-        return to_grid(Table(table.source, table.headings[1:], table.values[:, 1:], *place), role)
+        rest = Table(table.source, table.headings[1:], table.values[:, 1:], *place)
+        return to_grid(rest, role, modes)
     matches = [_COLUMN.fullmatch(heading) for heading in table.headings[1:]]
     cells = [match for match in matches if match and number(match[2]) is not None]
     if 2 * len(cells) <= len(matches):
-        return _long(table, role)
+        return _long(table, role, modes)
     for heading, match in zip(table.headings[1:], matches, strict=True):
         if match is None or number(match[2]) is None:
             raise _fault(table, table.header_line, f"text among the numbers: {heading[:40]!r}.")

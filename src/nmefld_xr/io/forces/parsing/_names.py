@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
-from nmefld_xr.schema import RESERVED
+from nmefld_xr.schema import RESERVED, SCALES, SURFACES
 
 _ALIASES = {
     "x": "position positions coordinate coordinates reaction_coordinate q",
@@ -27,6 +27,8 @@ _ALIASES = {
 _MEANING = {alias: name for name, words in _ALIASES.items() for alias in (name, *words.split())}
 _HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|\s/\s(.*)|\sin\s(.*))", re.I | re.S)
 
+#: The names that are no parameter's. Any other may be swept.
+TAKEN = frozenset({*RESERVED, *SCALES, *SURFACES})
 #: Columns that hold names and not numbers.
 LABELS = ("lead", "mode", "mode_other")
 
@@ -39,7 +41,34 @@ def is_unit(text: str | None, target: str | None = None) -> bool:
         return False
 
 
-def _word(name: str) -> str:
+def is_length(unit: str | None) -> bool:
+    """Whether a position can be in this unit: a length or an angle."""
+    return units.is_angle(unit) or is_unit(unit, "angstrom")
+
+
+def positions_among(columns: Mapping[str, str | None], known: Iterable[str] = ()) -> list[str]:
+    """Which of the `columns`, given with their units, are positions. Those `known` as modes are.
+
+    A unit of length marks one, and so does a tensor's element such as ``rr``. An angle counts where
+    there is no other position, and is a parameter otherwise.
+    """
+    marked = {*known, *(n for n in columns if {n * 2, f"{n}_{n}"} & columns.keys() and n)}
+    found = [
+        name
+        for name, unit in columns.items()
+        if name == "x" or name in marked or (name not in RESERVED and is_unit(unit, "angstrom"))
+    ]
+    return found or [name for name, unit in columns.items() if units.is_angle(unit)]
+
+
+def natural_order(name: str) -> list[tuple[float, str]]:
+    """A key that sorts image_2 before image_10, and z_-0.5 before z_0.25."""
+    parts = re.findall(r"((?:(?<![^\W_])-)?(?:\d*\.\d+|\d+))|(.)", name, re.S)
+    return [(float(number), "") if number else (float("inf"), text) for number, text in parts]
+
+
+def word_of(name: str) -> str:
+    """A name in lower case, with underscores for whatever is no letter or digit."""
     return re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
@@ -48,7 +77,7 @@ def meaning(name: str, beside: Iterable[str] = ()) -> str:
 
     `beside` names the other columns. Next to "omega" or "t", "frequency" is a parameter.
     """
-    word, others = _word(name), set(map(_word, beside))
+    word, others = word_of(name), set(map(word_of, beside))
     known = _MEANING.get(word, word)
     taken = known in others or (word == "frequency" and "t" in others)
     return word if taken and word not in RESERVED else known

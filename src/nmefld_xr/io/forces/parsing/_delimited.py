@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io.forces.layouts._names import LABELS, is_unit, meaning, split_heading
+from nmefld_xr.io.forces.parsing._names import LABELS, is_length, is_unit, meaning, split_heading
 from nmefld_xr.schema import RESERVED, Array, FloatArray
 
 _BLOCK = 2**20  # characters parsed at once
@@ -20,6 +20,7 @@ _MARK = r"(?:#(?!N/A|NV\b|[A-Z/0]{3,6}[!?])|(?<![\w.])[%!]|//)"
 _COMMENT = re.compile(rf"{_MARK}.*")
 _COMMENT_MARK = re.compile(rf"""^[\s"']*{_MARK}+""")
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.A)
+_DIGITS = re.compile(r"[-+]?\d*(?:[.,](\d*))?(?:[eEdD][-+]?(\d+))?", re.A)  # decimals, exponent
 _RULE = re.compile(r"[-=_*+|\s,;]*")
 _AXES = ("x", "t", "omega")
 
@@ -106,7 +107,11 @@ def _names_an_axis(line: str, also: Sequence[str]) -> bool:
     """Whether a line could be a header. Titles may pass too."""
     words = re.findall(r"[^\W\d]\w*", line[:2000])
     known = (*_AXES, "energy", "e", "friction", "potential")
-    return any(meaning(word) in known for word in words) or any(name in line for name in also)
+    if any(meaning(word) in known for word in words) or any(name in line for name in also):
+        return True
+    return any(
+        is_length(unit) for unit in re.findall(r"\w\s*[\[(]([^\])]{1,12})[\])]", line[:2000])
+    )
 
 
 def _find_header(
@@ -135,8 +140,8 @@ def _find_header(
     if first_numbers:
         raise InputError(
             f"{source}, line {first_numbers}: no header above these numbers names a position, "
-            "frequency or time. Add one such as 'x [angstrom], omega [eV], friction [1/ps]', "
-            "or pass columns=."
+            "frequency or time. Add one, or pass a heading for each column, as in "
+            "columns=['x [angstrom]', 'friction [1/ps]', ''], where an empty one skips its column."
         )
     raise InputError(f"{source}, line {above[-1][0] if above else 1}: no rows of numbers follow.")
 
@@ -203,6 +208,7 @@ class _Body:
             value = self._code(column)(cell) if column in self.words else number(cell)
             if value is None or not np.isfinite(value):
                 cause = f"text among the numbers: {cell[:40]!r}" if cell else "an empty cell"
+                cause += ", which is a gap" * (cell.lower().lstrip("+-") in ("nan", "inf", ""))
                 raise InputError(f"{self.source}, line {line}, column {column + 1}: {cause}.")
             values.append(value)
         missing = range(len(cells), self.columns)
@@ -239,6 +245,36 @@ class _Body:
         return np.array(list(map(self._slowly, rows, lines))), np.array(lines)
 
 
+def _check_ending(source: str, text: str, start: int, line: int, delimiter: str | None) -> None:
+    """Refuse a file that breaks off within its last number, as the numbers above it show."""
+    tail = text[max(start, len(text) - 20_000) :]
+    rows = [row for row in tail.split("\n")[len(tail) == 20_000 :] if row.strip()][-20:]
+    if len(rows) < 2 or _COMMENT.search(rows[-1]):
+        return
+    cells = (_cells(_COMMENT.sub("", row), delimiter) for row in rows)
+    ends = [_DIGITS.fullmatch(each[-1]) for each in cells if each]
+    above, last = ends[:-1], ends[-1] if ends else None
+    if not above or last is None or None in above:
+        return
+    decimals, powers = ({len(each[n] or "") for each in above if each} for n in (1, 2))
+    power, open_ended = last[2] or "", tail[-1].isdigit() or tail[-1] in ".,"
+    # People type 0.25 above 1.5, but only a program prints four decimals in every row.
+    printed = len(decimals) == 1 and (min(decimals) >= 4 or min(powers) >= 2) and len(above) > 1
+    fewer = len(last[1] or "") < min(decimals) and not power
+    if power and len(power) < min(powers - {0}, default=0):
+        cut = open_ended or not int(power)
+    elif min(powers) >= 2 and not power:  # its exponent may be gone
+        largest = max(abs(number(each[0]) or 0) for each in above if each)
+        cut = open_ended and (min(decimals) >= 3 or abs(number(last[0]) or 0) > 100 * largest)
+    else:
+        cut = open_ended and printed and fewer
+    if cut:
+        raise InputError(
+            f"{source}, line {line}: the file ends inside its last number, {last[0]!r}, so it was "
+            "cut short. If it is whole, write that number like those above it."
+        )
+
+
 def parse_rows(
     source: str,
     text: str,
@@ -250,13 +286,15 @@ def parse_rows(
 ) -> tuple[FloatArray, Array, dict[int, list[str]]]:
     """The numbers of `text` from `start` on, their lines, and the names in the columns `words`."""
     body = _Body(source, delimiter, columns, {column: {} for column in words})
-    blocks = [body.parse("", first_line)]
+    blocks, begin = [body.parse("", first_line)], start
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
         blocks.append(body.parse(text[start:end], first_line))
         first_line += text.count("\n", start, end)
         start = end
     values, lines = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    if len(lines) and columns - 1 not in words:
+        _check_ending(source, text, begin, lines[-1], delimiter)
     return values, lines, {column: list(codes) for column, codes in body.words.items()}
 
 

@@ -1,0 +1,89 @@
+"""Open the arguments of `read_forces`, and give their data the schema's names and dimensions."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from nmefld_xr.errors import InputError, suggestion
+from nmefld_xr.io.forces import convert
+from nmefld_xr.io.forces.layouts import open_source
+from nmefld_xr.io.forces.parsing import Hints, Source, is_path
+
+
+def _components(source: Source, components: Any, role: str) -> None:
+    if components is None:
+        return
+    if "mode" in source.data.dims:
+        convert.select_components(source, components)
+    elif source.chords is not None and (isinstance(components, str) or len(components) == 1):
+        warnings.warn(
+            f"{source.name}: the tensor is projected on the path's tangent, since a Cartesian "
+            f"component is not the friction along a path. Leave out components={components!r}.",
+            stacklevel=4,
+        )
+    elif source.chords is not None:
+        raise source.error("a path is one mode, along its tangent. Leave out components=.")
+    elif role == "friction":
+        raise source.error("components= needs a tensor, and this friction is none.")
+
+
+def _first_potential(given: Mapping[str, Any], hints: Hints) -> Source | None:
+    """A potential in a file, opened ahead of the friction if that is what must name the modes."""
+    friction = given.get("friction")
+    bare = not (is_path(friction) or hasattr(friction, "keys") or hasattr(friction, "dims"))
+    listed = isinstance(friction, list | tuple) and any(map(is_path, friction))
+    if (
+        "friction" in given
+        and bare
+        and not listed
+        and not hints.modes
+        and is_path(given["potential"])
+    ):
+        return open_source(given["potential"], "potential", hints)
+    return None
+
+
+def open_all(given: Mapping[str, Any], hints: Hints) -> tuple[dict[str, Source], tuple[str, ...]]:
+    """Each argument's data, and the modes."""
+    sources: dict[str, Source] = {}
+    modes: tuple[str, ...] = ()
+    fitting, contradicted = set(hints.grids), {}
+
+    def state_units(source: Source) -> None:
+        for key, error in convert.state_units(source, hints.units, modes).items():
+            contradicted.update({key: error} if error else {})
+            fitting.update([] if error else [key])
+
+    potential = _first_potential(given, hints)
+    plane = convert.positions_of(potential) if potential else []
+    if potential and len(plane) > 1:
+        hints = replace(
+            hints, grids={m: potential.data[m].variable for m in plane} | {**hints.grids}
+        )
+    for role, value in given.items():
+        if value is None and role != "friction":
+            continue
+        opened = potential if role == "potential" else None
+        source = sources[role] = opened or open_source(value, role, hints)
+        state_units(source)
+        _components(source, hints.components, role)
+        if role == "friction" and len(plane) > 1 and "mode" not in source.data.dims:
+            convert.isotropic(source, plane)
+        if role == "potential" and len(sources) == 1:
+            modes = tuple(positions) if len(positions := convert.positions_of(source)) > 1 else ()
+        modes = convert.find_modes(source, list(hints.grids), modes)
+        convert.arrange(source, modes, hints.renames.values())
+        state_units(source)
+        convert.mend_tensors(source)
+        if role == "friction":  # a bare array of noise or potential lies on the friction's grid
+            data = source.data
+            own = {dim: data[dim].variable for dim in (*modes, "omega", "t") if dim in data.dims}
+            hints = replace(hints, grids=own | dict(hints.grids))
+    names = {str(name) for source in sources.values() for name in source.data.variables}
+    for key in hints.units.keys() - hints.used_units - fitting:
+        unread = f"units= names {key!r}, which was not read. {suggestion(key, names)}"
+        raise contradicted.get(key) or InputError(unread)
+    for key in hints.renames.keys() - hints.renamed:
+        raise InputError(f"columns= names {key!r}, but no column has that heading.")
+    return sources, modes
