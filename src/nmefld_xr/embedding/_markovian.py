@@ -11,6 +11,7 @@ from nmefld_xr.embedding.common import (
     checked_noise,
     dropped_memory,
     place,
+    reconciled,
     spectral_inputs,
     spectrum,
 )
@@ -134,6 +135,7 @@ def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
     >>> round(float(white.markovian_noise / white.markovian_friction) / 2, 5)
     0.02585
     """
+    forces = reconciled(forces)
     inputs = spectral_inputs(forces, ["friction_spectrum", "noise_spectrum"])
     frequency = np.asarray(to_internal(omega, "energy", name="omega"), dtype=float)
     low, high = forces["omega"].values[[0, -1]]

@@ -1,8 +1,9 @@
 """Forces from other programs' files and from arrays.
 
-`layouts` opens a source, and `convert` makes a forces dataset of it.
+`layouts` opens a source with the help of `parsing`, and `convert` makes a forces dataset of it.
 """
 
 from nmefld_xr.io.forces._read_forces import read_forces
+from nmefld_xr.io.forces._sources import preview
 
-__all__ = ["read_forces"]
+__all__ = ["preview", "read_forces"]

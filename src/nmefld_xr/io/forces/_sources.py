@@ -1,13 +1,14 @@
 """Open the arguments of `read_forces`, and give their data the schema's names and dimensions."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.io.forces import convert
-from nmefld_xr.io.forces.layouts import open_source
+from nmefld_xr.io.forces import _arguments, convert
+from nmefld_xr.io.forces.layouts import holds_a_potential, open_source
 from nmefld_xr.io.forces.parsing import Hints, Source, is_path
 
 
@@ -87,3 +88,35 @@ def open_all(given: Mapping[str, Any], hints: Hints) -> tuple[dict[str, Source],
     for key in hints.renames.keys() - hints.renamed:
         raise InputError(f"columns= names {key!r}, but no column has that heading.")
     return sources, modes
+
+
+def preview(path: Any, units: Any, columns: Any, components: Any) -> tuple[Source, tuple[str, ...]]:
+    """A file or folder under the schema's names, in its own units, and its modes.
+
+    It is taken for friction if it holds any, and else for a potential or a noise.
+    """
+    failure = None
+    roles = ["friction", "potential", "noise"]
+    if not os.path.isdir(path) and holds_a_potential(path):
+        roles = ["potential", "friction"]
+    for role in roles:
+        renames, headers = _arguments.column_names(columns, {role: path})
+        hints = Hints({}, renames, headers, _arguments.unit_names(units), components, preview=True)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                sources, modes = open_all({role: path}, hints)
+        except InputError as error:
+            failure = failure or error
+            if os.path.isdir(path):
+                break
+            continue
+        source = sources[role]
+        wanted = {"friction": convert.FRICTION, "noise": convert.NOISE}.get(role, (role,))
+        if source.data.keys() & wanted:
+            for each in caught:
+                warnings.warn(each.message, stacklevel=2)
+            return source, modes
+    raise failure or InputError(
+        f"{path}: no column is named friction, noise or potential. Say which is, as in "
+        "columns={'eta': 'friction'}."
+    )

@@ -66,6 +66,48 @@ def markovian_forces(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return finish(ax, data[along], title(data["noise_spectrum"], "Markovian forces"))
 
 
+def _against_position(data: xr.Dataset, name: str, ax: Axes | None) -> Axes:
+    along, ax = grid_axis(data), axes(ax)
+    for label, curve in curves(data, along):
+        ax.plot(curve[along], curve[name], label=label)
+    zero_line(ax)
+    return finish(ax, data[along], title(data[name]))
+
+
+def adiabatic_force(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Plot the electrons' mean force at a fixed position, F_ad, against x.
+
+    With several modes, select the other modes' positions first.
+
+    Examples
+    --------
+    >>> import nmefld_xr as nx
+    >>> forces = nx.electronic_forces(nx.donor_acceptor(phi=[0.0, 0.4]), x=range(-4, 5))
+    >>> nx.plot.adiabatic_force(forces).get_ylabel()
+    'adiabatic electronic force [eV]'
+    """
+    return _against_position(chosen(forces, ["adiabatic_force"], _FORCES), "adiabatic_force", ax)
+
+
+def adiabatic_current(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Plot the current at a fixed position against x.
+
+    Of two leads it shows the first, since the other's is its negative. For µA, convert with
+    `to_units` first.
+
+    Examples
+    --------
+    >>> import nmefld_xr as nx
+    >>> forces = nx.electronic_forces(nx.donor_acceptor(phi=0.4), x=range(-4, 5))
+    >>> nx.plot.adiabatic_current(nx.to_units(forces, current="µA")).get_ylabel()
+    'current into the molecule [µA]'
+    """
+    data = chosen(forces, ["current"], _FORCES)
+    return _against_position(
+        data.isel(lead=0) if data.sizes.get("lead") == 2 else data, "current", ax
+    )
+
+
 def spectra(forces: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Plot the noise D̃(ω) beside what the fluctuation-dissipation theorems make of the friction.
 

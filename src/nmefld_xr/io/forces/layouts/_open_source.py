@@ -92,6 +92,13 @@ def _listed(given: Given) -> Source:
     return source
 
 
+def holds_a_potential(path: Any) -> bool:
+    """Whether a file has a layout that is made for potentials."""
+    given = Given(path, "potential", Hints())
+    binary = _numpy_file.recognises(given) or _netcdf_file.recognises(given)
+    return not binary and (_plumed.recognises(given) or _neb.recognises(given))
+
+
 def open_source(value: Any, role: str, hints: Hints) -> Source:
     """Open the argument `role` ("friction", "noise" or "potential") of `read_forces`."""
     given = Given(value, role, hints)

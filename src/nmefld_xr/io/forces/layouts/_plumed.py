@@ -51,11 +51,14 @@ def _value_field(given: Given, fields: list[str]) -> str:
     renamed = {name: split_heading(given.hints.rename(name))[0] for name in fields}
     chosen = [name for name in fields if meaning(renamed[name]).startswith(given.role)]
     others = [name for name in fields if renamed[name] and not name.lower().startswith("der_")]
-    if not chosen and (len(others) != 1 or re.fullmatch(r"(?!ext).*bias|h+\w*", others[0].lower())):
+    # A grid holds an energy, unless it says otherwise.
+    energy = given.role == "potential" and len(others) == 1
+    biased = any(re.fullmatch(r"(?!ext).*bias|hist\w*|hh|height", name.lower()) for name in others)
+    if not chosen and (biased or not energy):
+        advice = "A metadynamics bias or a histogram is no free energy. " * biased
         raise InputError(
-            f"{given.name}, line 1: none of {others} is known to be the {given.role}. A "
-            "metadynamics bias is not: sum_hills makes a free energy of it. Otherwise say which "
-            f"is, as in columns={{{(others or ['name'])[0]!r}: {given.role!r}}}."
+            f"{given.name}, line 1: none of {others} is known to be the {given.role}. {advice}"
+            f"If one is, say so, as in columns={{{[*others, 'name'][0]!r}: {given.role!r}}}."
         )
     return (chosen or others)[0]
 
@@ -92,10 +95,14 @@ def read(given: Given) -> Source:
     if unit is None or None in units:
         needed = dict.fromkeys(["x"] * (None in units), "nm")
         needed |= {} if unit else {role: "kJ/mol" if role == "potential" else "1/ps"}
-        raise InputError(
-            f"{name}, line {line}: PLUMED states no unit. Unless its input had a UNITS line, pass "
-            f"units={needed}. The unit of an angle is rad, and that of a pure number is 1."
+        advice = (
+            f"PLUMED states no unit. Unless its input had a UNITS line, pass units={needed}. The "
+            "unit of an angle is rad, and that of a pure number is 1."
         )
+        if not given.hints.preview:
+            raise InputError(f"{name}, line {line}: {advice}")
+        unit, units = unit or needed[role], [each or "nm" for each in units]
+        assumed.append(advice)
 
     axes = [f"axis{n}" for n in range(len(modes))]
     columns = [fields.index(field) for field in (*variables, value)]

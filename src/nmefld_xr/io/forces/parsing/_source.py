@@ -33,6 +33,8 @@ class Hints:
     headers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     components: Any = None
+    #: Whether the data are only to be looked at, so that a program's usual units may stand in.
+    preview: bool = False
     renamed: set[str] = field(default_factory=set)
     used_units: set[str] = field(default_factory=set)
 
