@@ -14,7 +14,7 @@ from nmefld_xr.models._ready_made import (
     no_au111,
     two_mode_junction,
 )
-from nmefld_xr.models._spec import model_from_table
+from nmefld_xr.models._spec import model_from_table, potential_from_table
 from nmefld_xr.models._system import Field, Reservoir, System
 from nmefld_xr.models._terms import Scope, Template, term
 from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
@@ -46,6 +46,7 @@ __all__ = [
     "model_from_table",
     "morse",
     "no_au111",
+    "potential_from_table",
     "scan",
     "tabulated",
     "term",

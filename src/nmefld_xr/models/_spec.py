@@ -89,6 +89,12 @@ def _kind(table: Any, known: Sequence[str], where: str) -> tuple[str, dict[str, 
     return _choose(kinds[0], known, f"kind in {where}:"), rest
 
 
+def potential_from_table(table: Mapping[str, Any], where: str) -> Any:
+    """The potential that a table such as ``{kind = "harmonic", frequency = 0.03}`` states."""
+    kind, rest = _kind(table, list(_POTENTIALS), where)
+    return _POTENTIALS[kind](**_arguments(rest, _POTENTIALS[kind], where))
+
+
 @dataclass(frozen=True)
 class _Entries:
     """Turns the tables among a general model's entries into potentials and splines."""
@@ -109,8 +115,7 @@ class _Entries:
             unit = "eV**0.5" if where.endswith(".coupling") else "eV"
             grid, (name, found, values) = self.from_file(**arguments)
             return _potentials.tabulated(grid, values * self.scale(name, found, unit))
-        kind, rest = _kind(entry, list(_POTENTIALS), where)
-        return _POTENTIALS[kind](**_arguments(rest, _POTENTIALS[kind], where))
+        return potential_from_table(entry, where)
 
     def scale(self, name: str, unit: str | None, target: str) -> float:
         if unit is None and target != "1":
