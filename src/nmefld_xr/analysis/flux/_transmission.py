@@ -18,7 +18,7 @@ from nmefld_xr.dynamics.kernel import STATUS, STOP_MODE
 from nmefld_xr.dynamics.start import Bounds
 from nmefld_xr.schema import Array, FloatArray, Status
 
-_BATCH, _PILOTS = 512, 512
+_BATCH, _PILOTS = 1024, 512
 #: The most samples of a trajectory, and the times at which κ is kept.
 _SAMPLES, _TIMES = 768, 128
 #: The run lasts this many times as long as the pilots took to settle.
@@ -28,6 +28,13 @@ _MOST_STEPS = 400_000
 #: The share of the pilots that may still be able to cross, beyond what equilibrium holds.
 _UNSETTLED = 0.02
 _LONGEST_JUMP = 16
+#: A trajectory that had only just crossed adds next to nothing to the plateau. One in so many of
+#: those runs on beyond that share of the duration, and counts for the others.
+_THINNING = 8
+
+
+def _some(state: State, chosen: Array) -> State:
+    return State(state.phase[chosen], state.words[chosen], state.auxiliary[chosen])
 
 
 @dataclass(frozen=True)
@@ -163,16 +170,32 @@ class Crossing:
             back = (ended == Status.STOPPED_ABOVE) & (state.words[:, STOP_MODE] == mode)
             crossed[alive[back]] = state.phase[back, -1] / (self.stride * self.polymer.dt)
             running, first = ended == Status.COMPLETED, piece.stop
-            state, alive = State(*(part[running] for part in vars(state).values())), alive[running]
+            state, alive = _some(state, running), alive[running]
         # Rounding at random keeps the mean time, which is what slow changes of θ_B depend on.
         crossed = np.floor(crossed + streams.uniform("rounding", 1)[:, 0])
         return inside & (np.arange(self.samples + 1) < crossed[:, None]), status
 
+    def _future(self, start: State, chosen: Array) -> tuple[Array, Array]:
+        """The positions along the mode, and how the trajectories ended. Only the `chosen` last."""
+        first, run = self.samples // _THINNING + 1, self.polymer.run
+        x = np.zeros((len(chosen), self.samples + 1), np.float32)
+        state, samples = run(start, range(first), self.stride, self.bounds)
+        x[:, :first], status = samples[..., self.mode], state.words[:, STATUS].copy()
+        if chosen.any():
+            rest = range(first, self.samples + 1)
+            state, samples = run(_some(state, chosen), rest, self.stride, self.bounds)
+            x[chosen, first:], status[chosen] = samples[..., self.mode], state.words[:, STATUS]
+        return x, status
+
     def _batch(self, trajectories: Array) -> Tally:
-        start = self._start(Streams(self.key, trajectories))
+        streams, kept = Streams(self.key, trajectories), self.kept
+        start = self._start(streams)
         history, before = self._history(start, Streams(self.key + b"backwards", trajectories))
-        end, samples = self.polymer.run(start, range(self.samples + 1), self.stride, self.bounds)
-        x, kept = samples[..., self.mode], self.kept
+        brief = ~history[:, self.samples // (2 * _THINNING) :].any(axis=1)
+        lucky = streams.uniform("thinning", 1)[:, 0] < 1 / _THINNING
+        weights = np.where(brief, _THINNING * lucky, 1)
+        x, after = self._future(start, weights > 0)
+
         product = np.hstack([np.tile([0.0, 0.5], (len(x), 1)), x[:, 1:] > self.surface])
         changes = np.diff(history.view(np.int8), axis=1, prepend=0)
         rows, delays = np.nonzero(changes)
@@ -180,19 +203,15 @@ class Crossing:
         values = np.zeros((len(x), len(kept)))
         np.add.at(values, rows, terms * changes[rows, delays][:, None])
         values[:, 0] = 1
+        values[:, kept > self.samples // _THINNING] *= weights[:, None]
         distance = (x[values[:, -1] > 0, -1] - self.surface) / np.ptp(self.sides[1].x)
         wells = np.nan_to_num(distance).clip(0, _LONGEST_JUMP - 1).astype(int)
-        status = np.stack([before, end.words[:, STATUS]])
-        return Tally(
-            len(x),
-            values.sum(axis=0),
-            values.T @ values,
-            np.bincount(wells, minlength=_LONGEST_JUMP),
-            *(
-                int(np.any(status == s, axis=0).sum())
-                for s in (Status.LEFT_GRID, Status.OVERFLOWED)
-            ),
+        left, overflowed = (
+            int(weights @ ((before == status) | (after == status)))
+            for status in (Status.LEFT_GRID, Status.OVERFLOWED)
         )
+        jumps = np.bincount(wells, minlength=_LONGEST_JUMP)
+        return Tally(len(x), values.sum(axis=0), values.T @ values, jumps, left, overflowed)
 
     def tally(self, trajectories: range) -> Tally:
         """Run the trajectories with these indices."""

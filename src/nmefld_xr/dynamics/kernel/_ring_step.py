@@ -35,7 +35,8 @@ class RingVariant(NamedTuple):
     """The choices that are compiled in. Numbers of beads and of poles are not among them.
 
     `coupling` is ``"uniform"`` if g is zero and r constant, ``"beads"`` if only r is constant,
-    and ``"centroid"`` otherwise. There is one bath for each mode, with `channels` channels.
+    and ``"centroid"`` otherwise. ``"point"`` is for one bead, which needs only ∇g. There is one
+    bath for each mode, with `channels` channels.
     """
 
     modes: int
@@ -51,7 +52,8 @@ class RingVariant(NamedTuple):
     @property
     def pitch(self) -> int:
         """The length of a bead's row: the force, its curvature, and perhaps ∇g and g."""
-        return padded((self.modes + self.outlets * (self.coupling != "uniform")) * (1 + self.modes))
+        each = {"uniform": 0, "point": self.modes}.get(self.coupling, 1 + self.modes)
+        return padded(self.modes * (1 + self.modes) + self.outlets * each)
 
     @property
     def shift_pitch(self) -> int:
@@ -71,7 +73,8 @@ class RingStep(Step):
     def __init__(self, code: Code, variant: Any, arrays: Mapping[str, Memory], dt: Value):
         super().__init__(code, variant, arrays, dt)
         self.ring: RingVariant = variant
-        self.count, self.span = self._size("beads"), self._size("span")
+        self.point, one = variant.coupling == "point", Value(code, INDEX(1))
+        self.count, self.span = (one if self.point else self._size(n) for n in ("beads", "span"))
         self.outlets, self.channels = range(variant.outlets), range(variant.channels)
         self.half_step, self.zero = (dt * 0.5).to(self.real), code.constant(0, self.real)
         self.shape = self.spare + 1
@@ -79,7 +82,8 @@ class RingStep(Step):
         self.memory = self.motion + self.count * variant.modes
         self.scratch, first = {}, 0
         for name, components in variant.scratch.items():
-            self.scratch[name] = arrays["scratch"] + self.span * first
+            shared = arrays["scratch"] + self.span * first
+            self.scratch[name] = code.variables([self.zero] * components) if self.point else shared
             first += components
 
     def _size(self, name: str) -> Value:
@@ -100,6 +104,8 @@ class RingStep(Step):
         `strides` lead to the next component and the next bead. Results that lie half the ring
         apart differ only in the sign of the odd terms.
         """
+        if self.point:
+            return self._put(name, 0, [source[i * strides[0]] for i in range(count)])
         code, apart = self.code, self._size("apart")
         pairs, terms = (apart + 1) >> 1, (self.count + 1) >> 1
         with code.loop(count) as component, code.loop(pairs) as pair:
@@ -111,17 +117,15 @@ class RingStep(Step):
                     sums[i] = sums[i] + both[i % 2] * matrix[term * 4 + i]
             out = self.scratch[name] + (component * self.span + pair * 2)
             for i in (0, 1):
-                out[apart + i], out[i] = (
-                    sums[2 * i] - sums[2 * i + 1],
-                    sums[2 * i] + sums[2 * i + 1],
-                )
+                out[apart + i] = sums[2 * i] - sums[2 * i + 1]
+                out[i] = sums[2 * i] + sums[2 * i + 1]
 
     def _convert(self, source: str, name: str, to: int) -> None:
         self._transform(self.scratch[source], (self.span, 1), name, self.ring.scratch[name], to)
 
     def _turn(self) -> None:
         """C, as three shears, which keep the phase space's volume whatever their rounding."""
-        with self.code.loop(self.count * self.ring.modes) as i:
+        with self.code.loop(self.count * (0 if self.point else self.ring.modes)) as i:
             factors = self.arrays["rotation"].by(1) + i * 4
             x = self.shape[i] + self.motion[i] * factors[0]
             self.motion[i] = p = self.motion[i] + x * factors[1]
@@ -184,7 +188,7 @@ class RingStep(Step):
             for mode in self.modes:
                 curvature = [row[modes * (1 + mode) + other] for other in self.modes]
                 row[mode] = dot(curvature, bulges, row[mode])
-            for i in range(ring.outlets * modes * (ring.coupling != "uniform")):
+            for i in range(ring.outlets * modes * (ring.coupling in ("beads", "centroid"))):
                 row[modes * (1 + modes) + i] = row[modes * (1 + modes) + i] + shift[i]
             with code.when(measuring & (self._size("observed") > 0), likely=False):
                 columns, seen = self._size("observed"), self.arrays["seen"]
@@ -381,7 +385,8 @@ class RingStep(Step):
             self._transform(self.arrays["rows"], (1, self.ring.pitch), "force", self.ring.modes, 1)
             for mode, force in enumerate(self._get("force", 0)):
                 self.force[mode], self.motion[self.count * mode] = force, self.p[mode].to(self.real)
-            self._stretch()
+            if not self.point:
+                self._stretch()
             in_bath = ~measuring & self._size("thermostat").equals(0)
             with code.when(in_bath, likely=True):
                 self._release()

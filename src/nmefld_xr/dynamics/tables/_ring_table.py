@@ -167,11 +167,13 @@ def ring_table(
         return bool(np.ptp(array, axis=tuple(range(modes))).max() <= share * abs(s).max())
 
     parts, first = [forces, _curvature(forces, periodic)], tuple(slice(i, i + 1) for i in origin)
-    if is_constant(s, 1e-6):
+    if one_bead:
+        kind, shifts, parts = "point", [0 * s[first]], [*parts, s]
+    elif is_constant(s, 1e-6):
         kind, shifts = "uniform", [s[first]]
     else:
         g = _integral(s, nodes, periodic, origin)
-        shift = 0 * s if one_bead else s - _gradient(g, nodes, periodic)
+        shift = s - _gradient(g, nodes, periodic)
         if modes == 1 or is_constant(shift, 1e-4):
             kind, shift = "beads", shift[first]
             shifts = [shift]
