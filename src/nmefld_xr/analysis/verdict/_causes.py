@@ -56,8 +56,10 @@ _SATURATION = 0.3
 _PATH, _PATH_SHARE = 0.01, 0.04
 #: Wide orbits excite harmonics, which multiply the step's bias by 1 + this × the dropped term.
 _HARMONICS = 13.0
-#: The error per squared kick over squared momentum, in a well and in a passage.
-_KICKS, _PASSAGE_KICKS = 1.0, 1.0
+#: The error of a vibration's energy, per squared kick over squared momentum.
+_KICKS = 1.0
+#: A passage that is fast and has large kicks too branches. This fits published surface hopping.
+_BRANCHING = 9.0
 #: A fit that misses this share of the peak at any frequency spoils even a slow vibration.
 _GROSS = 0.3
 
@@ -180,15 +182,13 @@ class Evidence:
             if "missed_friction" in self.point:
                 used = np.maximum(noise - self._each("missed_noise"), 1e-6 * noise)
                 damped = 1 + _ratio(2 * temperature * self._each("missed_friction"), used)
-                hotter = _ratio(noise, used * damped.clip(min=0.1)) + (noise <= 0)
-                yield (
-                    "markovian",
-                    temperature * np.abs(hotter ** np.maximum(spread, hotter > 1) - 1),
-                )
+                # A narrow distribution of energies, as on a limit cycle, is harder to move.
+                change = spread * np.abs(_ratio(noise, used) - damped) * (noise > 0)
+                yield "markovian", temperature * change / np.maximum(damped, 1 - 0.7 * spread)
         if run.method == "path":
             yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(dropped, 1))
         else:
-            yield "dropped", temperature * uncertain
+            yield "dropped", temperature * (uncertain + _PATH * (not run.memoryless))
         if run.classical_noise:
             yield "classical", self._zero_point
         elif run.method == "markovian" and self.blind:
@@ -224,10 +224,11 @@ class Evidence:
             kicks.append(friction * _ratio(visits.mean(peak * visits["kick_variance"]), momentum))
             change = visits.slope("peak_friction") ** 2 * visits.squared_speed * run.dt**2 / 12
             crossed.append(min(visits.mean(_ratio(change, peak + 0.1 * peak.max())), friction))
-        yield "kicks", _PASSAGE_KICKS * relative(kicks)
+        coarse, fast = relative(kicks), relative(self._dropped())
+        yield "kicks", coarse + _BRANCHING * np.sqrt(coarse * fast)
         yield "step", relative(crossed)
         if run.method != "path":
-            yield "dropped", relative(self._dropped())
+            yield "dropped", fast / 2
         if "missed_friction" in self.point:
             yield "markovian", relative(self._each("missed_friction"))
 
