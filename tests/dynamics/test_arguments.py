@@ -86,3 +86,19 @@ def test_the_samples_just_cover_the_duration_in_whole_steps(duration, dt):
     assert timing.times[-2] < duration <= timing.times[-1] * (1 + 1e-8)
     assert timing.interval == pytest.approx(timing.dt * timing.stride)
     assert timing.dt == dt if dt else timing.dt * linear.OMEGA <= 0.125 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"trajectories": 10**12}, "trajectories, and the limit is"),
+        ({"dt": 1e-12}, "steps a trajectory, and the limit is"),
+        ({"duration": 1e12, "interval": 4}, "samples a trajectory, and the limit is"),
+        ({"trajectories": 10**7, "duration": 1e11, "interval": 1e10}, "steps in all"),
+        ({"trajectories": 10**7, "chunks": {"trajectory": 1, "t": 1}}, "chunks, and the limit is"),
+    ],
+)
+def test_absurd_sizes_are_refused_at_the_call(options, words):
+    white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(), x=np.linspace(-30, 30, 13)))
+    with pytest.raises(nx.InputError, match=words):
+        nx.propagate(white, **options)
