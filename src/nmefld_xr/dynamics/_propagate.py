@@ -17,6 +17,7 @@ from nmefld_xr.dynamics._timing import plan_timing
 from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
 from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
 from nmefld_xr.dynamics.tables import Method, grid_table, node_table, schemes_of
+from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
 
@@ -48,7 +49,7 @@ def _node_inputs(dataset: xr.Dataset) -> list[str]:
 def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
     """An embedding's dataset with its scales in memory, and the variables of its table."""
     gridded = not hasattr(embedding, "at")
-    dataset = require(embedding if gridded else embedding.dataset, SCALES, _EXPECTED)
+    dataset = require(reconciled(embedding) if gridded else embedding.dataset, SCALES, _EXPECTED)
     if any(dataset.variables[name].chunks is not None for name in SCALES):
         dataset = dataset.assign(dataset[list(SCALES)].compute().data_vars)
     schemes_of(embedding.variables)

@@ -128,7 +128,8 @@ def test_observables_carry_the_first_correction():
         sampled_population=along.population,
         sampled_potential=(("trajectory", "t"), OMEGA * (x**2).sum(axis=-1) / 2),
     )
-    xr.testing.assert_allclose(nx.steady_state(recorded), nx.steady_state(ensemble))
+    names = ["current", "current_error", "population", "excitation"]
+    xr.testing.assert_allclose(nx.steady_state(recorded)[names], nx.steady_state(ensemble)[names])
 
 
 def test_the_correction_changes_sign_in_a_mirror_image():

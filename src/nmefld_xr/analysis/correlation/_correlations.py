@@ -21,6 +21,7 @@ from nmefld_xr.analysis.reduce import (
     first_sample,
     with_errors,
 )
+from nmefld_xr.analysis.verdict import judged
 from nmefld_xr.errors import check_choice, warn
 from nmefld_xr.schema import VARIABLES, FloatArray
 
@@ -130,7 +131,7 @@ def autocorrelation(
     long_name, units = correlator.attrs["long_name"], correlator.attrs["units"]
     squared = "1" if units == "1" else f"({units})**2"
     describe(result, "autocorrelation", f"autocorrelation of the {long_name}", squared)
-    return result
+    return judged(result, ensemble, "correlation")
 
 
 def power_spectrum(
@@ -173,4 +174,4 @@ def power_spectrum(
     long_name, units = correlator.attrs["long_name"], correlator.attrs["units"]
     per_frequency = "hbar/eV" if units == "1" else f"({units})**2*hbar/eV"
     describe(result, "power_spectrum", f"spectrum of the {long_name}", per_frequency)
-    return result
+    return judged(result, ensemble, "correlation")

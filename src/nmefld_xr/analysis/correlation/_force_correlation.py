@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.analysis.reduce import TALLIES, Block, Moments, Stream, pieces, with_errors
-from nmefld_xr.core import Point, Spline, parity_of, resample, semidefinite
-from nmefld_xr.embedding.common import noise_correlation
+from nmefld_xr.analysis.verdict import judged
+from nmefld_xr.core import Point, Spline, parity_of, resample
+from nmefld_xr.embedding.common import Interpolant, noise_correlation
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import NOISE, FloatArray, Layout, require
 
@@ -71,19 +72,11 @@ def _exact_target(boundaries: Sequence[str], lags: FloatArray, point: Point) -> 
 
 
 def _embedded_target(boundaries: Sequence[str], lags: FloatArray, point: Point) -> _Target:
-    splines = {
-        name: Spline(values, point.grid, boundaries, parity_of(name, len(point.grid)))
-        for name, values in point.arrays.items()
-        if name != "filter_rate"
-    }
-
-    def target(x: FloatArray) -> FloatArray:
-        arrays = point.arrays | {name: spline(x) for name, spline in splines.items()}
-        if "noise_weight" in arrays:
-            arrays["noise_weight"] = semidefinite(arrays["noise_weight"])
-        return noise_correlation(arrays, lags).sum(axis=0)
-
-    return target
+    # The ensemble does not carry the friction, whose interpolation leaves the noise as it is.
+    modes = len(point.grid)
+    none = {"markovian_friction": np.zeros((*map(len, point.grid), modes, modes))}
+    between = Interpolant(point.arrays | none, point.grid, boundaries, point["mode_frequency"])
+    return lambda x: noise_correlation(point.arrays | between(x), lags).sum(axis=0)
 
 
 def _finish(targeted: bool, total: _Sampled, target: _Target) -> dict[str, Any]:
@@ -118,7 +111,8 @@ def _matching(forces: xr.Dataset, stream: Stream) -> xr.Dataset:
 def _targets(stream: Stream, forces: xr.Dataset | None, lags: FloatArray) -> da.Array | None:
     if forces is None:
         source, kernel = stream.ensemble, _embedded_target
-        inputs = [name for name in NOISE if name in source]
+        inputs = [name for name in NOISE if name in source.data_vars]
+        inputs += ["mode_frequency"] if inputs else []
     else:
         source, kernel, inputs = forces, _exact_target, ["correlation", "t"]
         if lags[-1] > (end := float(forces["t"][-1])):
@@ -186,4 +180,5 @@ def force_correlation(
     dims = ("lag", *stream.components("sampled_correlation"))
     outputs = with_errors({"sampled_correlation": dims})
     outputs |= {} if targets is None else {"target_correlation": dims}
-    return stream.label(results, outputs | TALLIES, "correlation", {"lag": lags})
+    result = stream.label(results, outputs | TALLIES, "correlation", {"lag": lags})
+    return judged(result, ensemble, "correlation")
