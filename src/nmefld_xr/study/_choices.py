@@ -1,17 +1,16 @@
-"""What the energy balance says about a run: its length, its range of x, and what to distrust."""
+"""The range of x that a run needs, and what the energy balance gives reason to distrust."""
 
 import math
 
+import dask
 import numpy as np
 import xarray as xr
 
 from nmefld_xr.balance import MAX_DAMPING, MAX_SHIFT
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import Array, FloatArray
+from nmefld_xr.schema import Array, FloatArray, Layout, Status
 from nmefld_xr.study._terminal import points
 
-#: Relaxation times in a run whose duration is left out.
-_RELAXATIONS = 25
 #: How many times the default grid's span a run may take: where the distribution ends, and where
 #: the largest orbit still gains energy.
 _WIDEST, _WIDEST_UNBOUNDED = 4, 2
@@ -23,17 +22,6 @@ def _applies(balance: xr.Dataset) -> Array:
     return weak.values
 
 
-def duration(balance: xr.Dataset, estimate: xr.DataArray) -> float | None:
-    """A duration for the slowest sweep point. Where the balance fails, the `estimate` counts."""
-    times = balance["relaxation_time"]
-    known = _applies(balance) & np.isfinite(times.values)
-    if not known.any():
-        return None
-    slowest = float(times.where(known, estimate.variable).max())
-    step = 10.0 ** math.floor(math.log10(_RELAXATIONS * slowest) - 1)
-    return step * math.ceil(_RELAXATIONS * slowest / step)
-
-
 def wider_grid(balance: xr.Dataset, x: FloatArray, default: FloatArray) -> FloatArray | None:
     """`x`, continued at both ends to hold the stationary distribution. None if it cannot help."""
     short = _applies(balance) & balance["cut_off"].values
@@ -43,11 +31,26 @@ def wider_grid(balance: xr.Dataset, x: FloatArray, default: FloatArray) -> Float
     limit = np.where(np.isinf(reach), _WIDEST_UNBOUNDED, _WIDEST) * np.ptp(default) / 2
     wanted = np.minimum(1.2 * reach, limit)[short & ~np.isnan(reach)]
     extra = wanted.max(initial=0) - np.ptp(x) / 2
+    return _continued(x, extra)
+
+
+def _continued(x: FloatArray, extra: float) -> FloatArray | None:
+    """`x` with `extra` more at each end. None if that is less than a step."""
     step = max(x[1] - x[0], x[-1] - x[-2])
     if extra < step:
         return None
     steps = step * np.arange(1, 1 + 4 * math.ceil(extra / step / 4))
     return np.concatenate([x[0] - steps[::-1], x, x[-1] + steps])
+
+
+def outgrown_grid(ensembles: list[xr.Dataset], mode: str, default: FloatArray) -> FloatArray | None:
+    """The grid of `mode` at twice its span, if a trajectory has left it and it may still grow."""
+    x, index = ensembles[0][mode].values, Layout.of(ensembles[0]).modes.index(mode)
+    left = (
+        ((e["status"] == Status.LEFT_GRID) & (e["stop_mode"] == index)).any() for e in ensembles
+    )
+    extra = (min(2 * np.ptp(x), _WIDEST * np.ptp(default)) - np.ptp(x)) / 2
+    return _continued(x, extra) if any(dask.compute(*left)) else None
 
 
 def _at(labels: dict[str, str]) -> str:

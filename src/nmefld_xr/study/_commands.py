@@ -12,6 +12,7 @@ from nmefld_xr.io.store import NETCDF, load, open_source, read_group
 from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.export import write_csv, write_netcdf
 from nmefld_xr.io.store.format import Store, group_path, no_such_group
+from nmefld_xr.schema import Layout
 from nmefld_xr.study import _terminal
 from nmefld_xr.study._cluster import cluster
 from nmefld_xr.study._info import RESULTS, is_unfinished
@@ -38,6 +39,22 @@ def _datasets(store: str, *, partial: bool = False) -> dict[str, xr.Dataset]:
     return {name: read_group(source, name) for name in wanted}
 
 
+def _last_points(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Where each sweep point has an ensemble of its own, that of the last stands for its method."""
+    found = {}
+    for dataset in groups.values():
+        if dataset.attrs.get("stage") == "ensemble" and "forces" in groups:
+            sweep = Layout.of(groups["forces"]).sweep
+            last = {dim: groups["forces"][dim][-1] for dim in sweep}
+            if all(
+                d in dataset.coords and dataset[d].ndim == 0 and dataset[d] == last[d] for d in last
+            ):
+                found[f"{dataset.attrs['embedding_method']}/ensemble"] = dataset.expand_dims(
+                    list(last)
+                )
+    return found
+
+
 def _draw(store: str, folder: Path, overwrite: bool) -> None:
     from nmefld_xr.plot.figures import draw_study
 
@@ -50,6 +67,7 @@ def _draw(store: str, folder: Path, overwrite: bool) -> None:
         places |= {each: f"{method}/{each}" for each in ("embedding", "ensemble")}
         usual = name if name.endswith("/balance") else places.get(stage, name)
         groups[name if usual in groups else usual] = dataset
+    groups |= _last_points(groups)
     with tempfile.TemporaryDirectory() as scratch:
         drawn = draw_study(groups, Path(scratch))
         if not drawn:
@@ -80,7 +98,7 @@ def run(
             stack.enter_context(cluster(workers, scheduler, _terminal.note))
             job.compute(overwrite)
         else:
-            for path in stages.statistics:
+            for path in stages.summaries:
                 store.tidy(path)
             _terminal.note(f"{out} already holds the whole study.")
         job.report()

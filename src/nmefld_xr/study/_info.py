@@ -13,7 +13,7 @@ from nmefld_xr.io.store.format import Group, Store, survey
 from nmefld_xr.study import _terminal
 
 #: The groups that sum up a study. They are written last.
-RESULTS = ("outcomes", "steady_state")
+RESULTS = ("rates", "outcomes", "steady_state")
 
 
 def is_whole(store: Store, path: str) -> bool:

@@ -4,9 +4,8 @@ Each stage reads the one before it from the store. What the study leaves out is 
 too, once a run has chosen it, so a run that was killed goes on exactly as it would have.
 """
 
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,14 +15,18 @@ from nmefld_xr.errors import InputError, warn
 from nmefld_xr.io.store import NETCDF, read_group
 from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.format import Store
-from nmefld_xr.io.store.resume import Plan, refusal
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
-from nmefld_xr.study._file import METHODS, read_study
+from nmefld_xr.study._groups import Groups
 from nmefld_xr.study._info import RESULTS, is_whole
-from nmefld_xr.study._settings import same_settings
+from nmefld_xr.study._sizes import sized
 from nmefld_xr.study._stages import Stages
-from nmefld_xr.units import to_internal
+from nmefld_xr.study.file import METHODS, read_study, same_settings
+
+#: A store's attribute, true until its first study has run. Only then may a run be redone on a wider
+#: grid, which discards what is stored.
+_FIRST_RUN = "nmefld_first_run"
+_TARGET = "study_target_error"
 
 
 def _by_method(results: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -45,10 +48,8 @@ class Run:
     def __init__(self, stages: Stages, text: str, store: Store) -> None:
         self._stages, self._text, self._store = stages, text, store
         self._methods = stages.study.dynamics.methods
-        #: Whether trajectories are meant to end, so that the stationary state says little.
-        self._transient = "outcomes" in stages.statistics
-        recorded = same_settings(store.attrs().get("nmefld_study"), text)
-        self._plan = partial(Plan, store, trusted=True, recorded=recorded)
+        self._recorded = same_settings(store.attrs().get("nmefld_study"), text)
+        self._groups = Groups(store, recorded=self._recorded)
 
     def _kept_grids(self) -> dict[str, FloatArray]:
         if "forces" not in self._store.groups:
@@ -56,94 +57,118 @@ class Run:
         stored = self._store.group("forces").labels
         return {dim: stored[dim] for dim in self._stages.free_grids if dim in stored}
 
-    def _kept_times(self, method: str) -> dict[str, Any]:
-        if f"{method}/ensemble" not in self._store.groups:
+    def _rates(self, groups: Groups, method: str, embedding: xr.Dataset) -> dict[str, xr.Dataset]:
+        """The lazy rates of one method by their group, if the study asks for them."""
+        if self._stages.study.rates is None:
             return {}
-        stored = self._store.group(f"{method}/ensemble")
-        times = {name: stored.attrs[f"ensemble_{name}"] for name in ("dt", "interval")}
-        for name, kept in times.items():
-            given = getattr(self._stages.study.dynamics, name)
-            now = kept if given is None else to_internal(given, "time", name=name)
-            if not np.allclose(now, kept, rtol=1e-6, atol=0):
-                raise refusal(self._store.folder.name, [f"{name} was {kept} and is now {now}"])
-        return times | {"duration": float(stored.labels["t"][-1])}
+        path = f"{method}/rates"
+        t = self._store.group(path).labels["t"] if path in groups else None
+        return {path: self._stages.rates(embedding, t)}
+
+    def _refuse_less(self, groups: Groups) -> None:
+        """A study may not drop what its store holds."""
+        study = self._stages.study
+        ensembles = [each for each in METHODS if groups.under(f"{each}/ensemble")]
+        rates = [each for each in METHODS if f"{each}/rates" in groups]
+        if set(stored := ensembles or rates) - set(self._methods):
+            raise groups.refuse(f"methods was {stored} and is now {self._methods}")
+        for table, held, asked in (
+            ("dynamics", ensembles, self._stages.propagates),
+            ("rates", rates, study.rates),
+            ("quantum", "quantum" in groups, study.quantum),
+        ):
+            if held and not asked:
+                raise groups.refuse(f"it has the results of [{table}], which the study now lacks")
 
     def check(self, overwrite: bool) -> bool:
         """Refuse bad settings, changed physics and a disk too small. Says if anything is to do."""
-        store, stages, dynamics = self._store, self._stages, self._stages.study.dynamics
-        stored = [each for each in METHODS if f"{each}/ensemble" in store.groups]
+        store, stages = self._store, self._stages
+        groups = Groups(store, recorded=self._recorded, fresh=overwrite)
         if not overwrite and store.groups and "nmefld_study" not in store.attrs():
-            raise refusal(store.folder.name, ["it was not made from a study file"])
-        if not overwrite and set(stored) - set(self._methods):
-            raise refusal(store.folder.name, [f"methods was {stored} and is now {self._methods}"])
-        plan = partial(self._plan, fresh=overwrite)
+            raise groups.refuse("it was not made from a study file")
+        self._refuse_less(groups)
         forces = stages.forces({} if overwrite else self._kept_grids())
-        plans = [(plan("forces", forces), 1.0)]
-        if stages.quantum is not None:
-            plans.append((plan("quantum", stages.quantum), 1.0))
-        elif not overwrite and "quantum" in store.groups:
-            raise refusal(store.folder.name, ["it had a [quantum] table, and now has none"])
+        plans = [groups.plan("forces", forces)]
+        plans += [] if stages.quantum is None else [groups.plan("quantum", stages.quantum)]
         for method in self._methods:
             embedding = stages.embedding(method, forces)
-            plans.append((plan(f"{method}/embedding", embedding), 1.0))
-            kept = {} if overwrite else self._kept_times(method)
-            # A duration that the energy balance has yet to choose may turn out shorter.
-            share = 1.0 if kept or dynamics.duration else 0.25
-            one = stages.one_trajectory(embedding, kept)
-            for statistic in stages.statistics.values():
-                statistic(one)  # refuses a run that is too short
-            # Before the whole graph is built, which for an absurd size would take long.
-            if (size := share * dynamics.trajectories * one["position"].nbytes) > 1e11:
-                store.folder.check_space(size - sum(map(store.size, store.groups)))
-            plans.append((plan(f"{method}/ensemble", stages.ensemble(embedding, kept)), share))
+            plans.append(groups.plan(f"{method}/embedding", embedding))
+            runs = self._rates(groups, method, embedding)
+            if stages.propagates:
+                runs |= sized(stages, groups, method, embedding).planned(check=True)
+            plans += [groups.plan(path, each) for path, each in runs.items()]
         freed = sum(map(store.size, store.groups)) if overwrite else 0
-        store.folder.check_space(sum(each.missing_bytes * share for each, share in plans) - freed)
-        summaries = [*stages.statistics, *(p for p in store.groups if p.endswith("/balance"))]
+        store.folder.check_space(sum(each.missing_bytes for each in plans) - freed)
+        summaries = [*stages.summaries, *(p for p in store.groups if p.endswith("/balance"))]
         return not (
-            all(each.done for each, _ in plans)
+            all(each.done for each in plans)
             and all(store.finished(path) and is_whole(store, path) for path in summaries)
             and list(store.group(summaries[0]).labels["method"]) == self._methods
+            and store.group(summaries[0]).attrs.get(_TARGET) == stages.study.dynamics.target_error
         )
 
     def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
-        """Store what is missing, and read the whole back."""
-        derived = path.endswith("/balance")
-        plan = self._plan(path, dataset, **{"derived": True, "recorded": False} if derived else {})
-        self._store.folder.check_space(plan.missing_bytes)
-        if plan.missing_bytes:
-            with _terminal.bar(
-                path, plan.total_bytes, plan.total_bytes - plan.missing_bytes
-            ) as bar:
-                plan.run(bar)
-        else:
-            plan.run()
-        return read_group(self._store, path)
+        return self._groups.write({path: dataset})[0]
 
-    def _embeddings(self) -> dict[str, tuple[xr.Dataset, xr.Dataset | None]]:
-        """Each method's embedding and energy balance, on a grid that holds all their orbits."""
-        store, stages, grids = self._store, self._stages, self._kept_grids()
+    def _widen(self, grids: Mapping[str, FloatArray | None], cause: str) -> bool:
+        """Begin again on those of the `grids` that are not None. Says whether there are any."""
+        wider = {mode: grid for mode, grid in grids.items() if grid is not None}
+        if not wider:
+            return False
+        try:
+            forces = self._stages.forces(self._kept_grids() | wider)
+        except InputError as error:
+            warn(f"{cause} a wider grid, which cannot be had. {error}")
+            return False
+        ranges = " and ".join(f"{mode} from {x[0]:g} to {x[-1]:g}" for mode, x in wider.items())
+        _terminal.note(f"{cause} {ranges}.")
+        for path in sorted(self._store.groups, key=lambda path: path == "forces"):
+            if path == "forces" or path.partition("/")[0] in METHODS:
+                self._store.delete(path)
+        self._write("forces", forces)
+        return True
+
+    def _embeddings(self) -> dict[str, xr.Dataset]:
+        """Each method's embedding, on a grid that holds the orbits of its energy balance."""
+        stages, groups = self._stages, self._groups
         while True:
-            forces, found = self._write("forces", stages.forces(grids)), {}
+            forces = self._write("forces", stages.forces(self._kept_grids()))
+            embeddings, balances = {}, []
             for method in self._methods:
-                embedding = self._write(f"{method}/embedding", stages.embedding(method, forces))
-                balance = survey(embedding)
-                if balance is not None:
-                    balance = self._write(f"{method}/balance", balance).compute()
-                found[method] = embedding, balance
-            if not stages.can_widen() or any(path.endswith("ensemble") for path in store.groups):
-                return found
-            x, default = forces["x"].values, stages.default_forces["x"].values
-            options = [
-                _choices.wider_grid(b, x, default) for _, b in found.values() if b is not None
-            ]
+                embeddings[method] = self._write(
+                    f"{method}/embedding", stages.embedding(method, forces)
+                )
+                if stages.propagates and (balance := survey(embeddings[method])) is not None:
+                    balances.append(self._write(f"{method}/balance", balance).compute())
+            if not stages.widenable or any(groups.under(f"{each}/ensemble") for each in METHODS):
+                return embeddings
+            mode = stages.widenable[0]
+            x, default = forces[mode].values, stages.default_forces[mode].values
+            options = [_choices.wider_grid(balance, x, default) for balance in balances]
             wider = max((each for each in options if each is not None), key=len, default=None)
-            if wider is None:
-                return found
-            _terminal.note(f"The energy balance asks for x from {wider[0]:g} to {wider[-1]:g}.")
-            grids["x"] = wider
-            for path in sorted(store.groups, key=lambda path: path == "forces"):
-                if path == "forces" or path.partition("/")[0] in METHODS:
-                    store.delete(path)
+            if not self._widen({mode: wider}, "The energy balance asks for"):
+                return embeddings
+
+    def _statistics(self) -> dict[str, dict[str, xr.Dataset]]:
+        """Each method's results by group, from runs on a grid that holds their trajectories."""
+        stages, results = self._stages, {}
+        embeddings = self._embeddings()
+        for method, embedding in embeddings.items() if stages.propagates else ():
+            run = sized(stages, self._groups, method, embedding)
+            results[method] = run.run()
+            grids = {
+                mode: _choices.outgrown_grid(
+                    run.ensembles, mode, stages.default_forces[mode].values
+                )
+                for mode in stages.widenable
+                if self._store.attrs().get(_FIRST_RUN)
+            }
+            if self._widen(grids, "Trajectories have left the grid, so the run is redone with"):
+                return self._statistics()
+        for method, embedding in embeddings.items():
+            for path, rates in self._rates(self._groups, method, embedding).items():
+                results.setdefault(method, {})["rates"] = self._write(path, rates)
+        return results
 
     def _warn_of_kept_grids(self) -> None:
         for dim, kept in self._kept_grids().items():
@@ -162,38 +187,31 @@ class Run:
         # Statistics of less than the whole study must not outlast this point.
         for path in set(RESULTS) & set(store.groups):
             store.delete(path)
-        store.annotate({"nmefld_study": self._text})
+        first = not store.groups or bool(store.attrs().get(_FIRST_RUN))
+        store.annotate({"nmefld_study": self._text, _FIRST_RUN: first})
         self._warn_of_kept_grids()
-        ensembles = {}
-        for method, (embedding, balance) in self._embeddings().items():
-            chosen = self._kept_times(method)
-            if not chosen and balance is not None and not self._transient:
-                chosen["duration"] = _choices.duration(balance, embedding["relaxation_time"])
-            ensembles[method] = stages.ensemble(embedding, chosen)
-        plans = (self._plan(f"{m}/ensemble", each) for m, each in ensembles.items())
-        store.folder.check_space(sum(plan.missing_bytes for plan in plans))
-        for method, ensemble in ensembles.items():
-            end, dt = ensemble["t"].values[-1], ensemble.attrs["ensemble_dt"]
-            _terminal.note(
-                f"{method}: {ensemble.sizes['trajectory']} trajectories a sweep point, to t = "
-                f"{end:.6g} ħ/eV in steps of {dt:.4g}"
-            )
-            ensembles[method] = self._write(f"{method}/ensemble", ensemble)
+        results = self._statistics()
+        store.annotate({_FIRST_RUN: False})
         if stages.quantum is not None:
             self._write("quantum", stages.quantum)
-        for path, statistic in stages.statistics.items():
-            self._write(path, _by_method({m: statistic(each) for m, each in ensembles.items()}))
+        target = stages.study.dynamics.target_error
+        for path in stages.summaries:
+            joined = _by_method({method: each[path] for method, each in results.items()})
+            self._write(path, joined.assign_attrs({_TARGET: target} if target else {}))
 
     def report(self) -> None:
         """Warn of what the energy balance has found, and show the results."""
-        for method in self._methods:
-            if f"{method}/balance" in self._store.groups and not self._transient:
-                balance = read_group(self._store, f"{method}/balance").compute()
-                _choices.warn_of_balance(method, balance, self._kept_times(method)["duration"])
-        for path in self._stages.statistics:
-            compared = path == "steady_state" and "quantum" in self._store.groups
-            quantum = read_group(self._store, "quantum") if compared else None
-            _terminal.show(*_terminal.results(read_group(self._store, path), quantum))
+        store = self._store
+        for method in self._methods if "outcomes" not in self._stages.statistics else ():
+            if f"{method}/balance" in store.groups and self._stages.propagates:
+                ensembles = map(store.group, self._groups.under(f"{method}/ensemble"))
+                end = max(each.labels["t"][-1] for each in ensembles)
+                balance = read_group(store, f"{method}/balance").compute()
+                _choices.warn_of_balance(method, balance, end)
+        for path in self._stages.summaries:
+            compared = path == "steady_state" and "quantum" in store.groups
+            quantum = read_group(store, "quantum") if compared else None
+            _terminal.show(*_terminal.results(read_group(store, path), quantum))
 
 
 def load_study(path: Path, out: str) -> tuple[Stages, str, Folder]:

@@ -1,5 +1,6 @@
 """A study's stages as lazy datasets. Building them checks every setting, and computes nothing."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -9,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 import nmefld_xr as nx
+from nmefld_xr.analysis.reduce import summed
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.layouts import parse_table, split_heading
 from nmefld_xr.models import model_from_table
 from nmefld_xr.schema import SCALES, FloatArray, Layout
-from nmefld_xr.study._file import Initial, Study, grid
+from nmefld_xr.study.file import Initial, Study, grid
 
 _KINDS = {"x": "length", "omega": "energy", "t": "time"}
 
@@ -97,29 +99,73 @@ class Stages:
 
     @cached_property
     def _dynamics(self) -> dict[str, Any]:
-        dynamics = self.study.dynamics
-        options = {"trajectories": dynamics.trajectories} | dynamics.given()
-        options.pop("methods", None)
+        """The keywords of `propagate` that the study gives."""
+        dynamics, own = self.study.dynamics, ("methods", "target_error", "samples")
+        options = {name: value for name, value in dynamics.given().items() if name not in own}
         if isinstance(dynamics.initial, Initial):
             options["initial"] = _initial(dynamics.initial)
         if dynamics.chunks is not None:
             options["chunks"] = dynamics.chunks.given()
         return options
 
+    @property
+    def trajectories(self) -> int:
+        """Their number at each point. With a target, it is enough for any probability."""
+        dynamics = self.study.dynamics
+        if dynamics.target_error is None or "outcomes" not in self.statistics:
+            return dynamics.trajectories
+        if "trajectories" in self._dynamics:
+            raise InputError("With a beam or a stop, target_error stands in place of trajectories.")
+        return 16 * math.ceil(0.25 / dynamics.target_error**2 / 16)
+
+    def _options_with(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
+        # As in `propagate`, but decided here, since an extension gives the duration that was kept.
+        plain = (
+            not self._dynamics.keys() & {"duration", "stop"}
+            and not self.study.dynamics.record_force
+        )
+        defaults = {"trajectories": self.trajectories, "initial": "auto" if plain else "wigner"}
+        return {**defaults, **chosen, **self._dynamics}
+
     def ensemble(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
-        """The ensemble, with `chosen` values for what the study leaves out."""
-        return nx.propagate(embedding, **{**chosen, **self._dynamics})
+        """The ensemble as it is stored, with `chosen` values for what the study leaves out."""
+        options = self._options_with(chosen)
+        span = options.pop("span", None)
+        ensemble = nx.propagate(embedding, **options)
+        if "initial" not in self._dynamics and options["initial"] != "wigner":
+            ensemble.attrs["study_initial"] = options["initial"]
+        return ensemble if self.study.dynamics.keeps_samples else summed(ensemble, span)
 
     def one_trajectory(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:
         """An ensemble with the study's times and sweep, whose graph is small."""
-        options = {**chosen, **self._dynamics, "trajectories": 1}
-        if isinstance(options.get("initial"), dict):  # it may list a state for each trajectory
+        options = self._options_with(chosen)
+        options["trajectories"] = 1
+        options.pop("span", None)
+        if isinstance(options["initial"], dict):  # it may list a state for each trajectory
             options["initial"] = {"position": embedding["equilibrium_position"], "momentum": 0.0}
         return nx.propagate(embedding, **options)
 
     @property
+    def propagates(self) -> bool:
+        """Whether there are ensembles. Beside [rates], naming the methods does not ask for any."""
+        return self.study.rates is None or bool(self.study.dynamics.model_fields_set - {"methods"})
+
+    def rates(self, embedding: xr.Dataset, t: FloatArray | None = None) -> xr.Dataset:
+        """The study's rates, on the times `t` that a store has chosen before."""
+        assert self.study.rates is not None
+        rates = nx.reactive_flux(embedding, **self.study.rates.given())
+        return rates if t is None else rates.reindex(t=t, method="ffill")
+
+    @property
+    def summaries(self) -> list[str]:
+        """The groups that hold the results of all methods."""
+        return [*self.statistics, *["rates"] * (self.study.rates is not None)]
+
+    @property
     def statistics(self) -> dict[str, Callable[[xr.Dataset], xr.Dataset]]:
         """The groups that sum up the ensembles. A beam has no steady state."""
+        if not self.propagates:
+            return {}
         if isinstance(self._dynamics.get("initial"), nx.Beam):
             return {"outcomes": nx.outcomes}
         stops = {"outcomes": nx.outcomes} if "stop" in self._dynamics else {}
@@ -130,10 +176,17 @@ class Stages:
         """The fully quantum steady state, if the study asks for it."""
         if self.model is None or self.study.quantum is None:
             return None
-        return nx.quantum_steady_state(self.model, **self.study.quantum.given())
+        result = nx.quantum_steady_state(self.model, **self.study.quantum.given())
+        # A study has no noise to compare it with, and it would double the time.
+        return result.drop_vars([n for n in result if str(n).startswith(("total_noise", "fano"))])
 
-    def can_widen(self) -> bool:
-        """Whether the range of x is the program's to choose."""
-        forces = self.default_forces
-        closed = Layout.of(forces).boundaries(forces) == ("closed",)
-        return "x" in self.free_grids and closed and not (self.model and self.model._limits[0])
+    @property
+    def widenable(self) -> list[str]:
+        """The modes whose range is the program's to choose."""
+        if self.model is None:
+            return []
+        boundaries = Layout.of(self.default_forces).boundaries(self.default_forces)
+        modes = zip(self.model.modes, boundaries, self.model._limits, strict=True)
+        return [
+            m for m, ends, fixed in modes if m in self.free_grids and ends == "closed" and not fixed
+        ]

@@ -14,9 +14,18 @@ from rich.console import Console
 from rich.table import Table
 
 from nmefld_xr.schema import Layout
+from nmefld_xr.units import to_units
 
 #: What the table shows of a result, besides N_vib and the current.
-ESTIMATES = ("sticking", "desorption", "mean_energy_loss", "rate", "escape_rate", "lifetime")
+ESTIMATES = (
+    "sticking",
+    "desorption",
+    "mean_energy_loss",
+    "rate",
+    "transmission_coefficient",
+    "escape_rate",
+    "lifetime",
+)
 
 
 def show(*things: Any) -> None:
@@ -124,6 +133,8 @@ def _row(labels: dict[str, str], point: xr.Dataset, counted: list[str]) -> dict[
 def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterator[Table | str]:
     """A table with one row for each sweep point and method, and then the doubts that it cites."""
     statistics = statistics.compute()
+    if "rate" in statistics:
+        statistics = to_units(statistics, rate="1/ps")
     found = list(points(statistics))
     if quantum is not None:
         verdict = "reliable" if "reliable" in statistics else "stationary"
@@ -131,7 +142,7 @@ def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterat
         for labels, point in points(quantum):
             same = [i for i, (each, _) in enumerate(found) if labels.items() <= each.items()]
             found.insert(max(same, default=len(found)) + 1, (labels | {"method": "quantum"}, point))
-    counts = ("n_left_grid", "n_overflowed", "n_stopped", "n_undecided")
+    counts = ("n_left_grid", "n_overflowed", "n_stopped", "n_undecided", "n_beads")
     counted = [name for name in counts if name in statistics and statistics[name].any()]
     rows: list[dict[str, str]] = []
     doubts: dict[str, int] = {}

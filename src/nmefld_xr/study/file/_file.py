@@ -12,8 +12,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from nmefld_xr.errors import InputError, suggestion
 from nmefld_xr.io import read_text
-from nmefld_xr.study._ranges import with_ranges
-from nmefld_xr.study._toml import parse
+from nmefld_xr.study.file._ranges import with_ranges
+from nmefld_xr.study.file._toml import parse
 from nmefld_xr.units import to_internal
 
 METHODS = ("markovian", "non-markovian", "path")
@@ -86,7 +86,7 @@ class _Table(BaseModel):
 
     @classmethod
     def _advice(cls, key: str) -> str:
-        tables = (Dynamics, Decomposition, Forces, PathMemory, Markovian, Quantum)
+        tables = (Dynamics, Decomposition, Forces, PathMemory, Markovian, Quantum, Rates)
         homes = [
             each.title for each in tables if _spelled(key, each.model_fields) in each.model_fields
         ]
@@ -190,6 +190,19 @@ class Quantum(_Table):
     poles: Count | None = None
 
 
+class Rates(_Table):
+    """The keywords of `reactive_flux`, which runs for each method if the table is there."""
+
+    title = "[rates]"
+    swept = ("dividing_surface",)
+    dividing_surface: Any
+    beads: Count | Word = 1
+    trajectories: Count = 10_000
+    seed: Count = 0
+    duration: Any = None
+    dt: Any = None
+
+
 class Initial(_Table):
     """A point of phase space, or with an energy the arguments of a `Beam`."""
 
@@ -230,7 +243,7 @@ def _stop(value: Any) -> Any:
 
 
 class Dynamics(_Table):
-    """The methods, and the keywords of `propagate`."""
+    """The methods, the keywords of `propagate`, and how much is run and kept."""
 
     title = "[dynamics]"
     methods: Annotated[list[str], BeforeValidator(_methods), Field(min_length=1)] = [
@@ -246,6 +259,25 @@ class Dynamics(_Table):
     record_force: bool = False
     precision: Word = "single"
     chunks: Chunks | None = None
+    beads: Count | Word = 1
+    target_error: Annotated[float, Field(ge=1e-4, lt=1)] | None = None
+    samples: bool | None = None
+
+    @property
+    def keeps_samples(self) -> bool:
+        """By default yes, unless the study asks only for an error bar."""
+        return self.target_error is None if self.samples is None else self.samples
+
+    @model_validator(mode="after")
+    def _one_size(self) -> "Dynamics":
+        if self.target_error and {"trajectories", "duration"} <= self.model_fields_set:
+            raise InputError(
+                "dynamics.target_error stands in place of a size. Leave out trajectories, "
+                "duration or both."
+            )
+        if self.record_force and not self.keeps_samples:
+            raise InputError("dynamics.record_force needs samples = true.")
+        return self
 
 
 class Study(_Table):
@@ -258,6 +290,7 @@ class Study(_Table):
     path: PathMemory = PathMemory()
     dynamics: Dynamics = Dynamics()
     quantum: Quantum | None = None
+    rates: Rates | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> "Study":

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from studies import STUDY, run
 
 import nmefld_xr as nx
-from nmefld_xr.study._file import read_study
-from nmefld_xr.study._ranges import spell_out
 from nmefld_xr.study._stages import Stages
+from nmefld_xr.study.file._file import read_study
+from nmefld_xr.study.file._ranges import spell_out
 
 KELVIN = 8.617333262e-5
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from nmefld_xr.study._toml import parse
+from nmefld_xr.study.file._toml import parse
 
 #: What an extension may change. The model is compared by its description, in the store.
 _SIZES = ("methods", "trajectories", "duration", "chunks", "target_error")
-_TABLES = ("forces", "decomposition", "markovian", "path", "quantum", "dynamics")
+_TABLES = ("forces", "decomposition", "markovian", "path", "quantum", "rates", "dynamics")
 
 
 def _settings(text: str) -> dict[str, Any]:

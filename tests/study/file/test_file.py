@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
-from nmefld_xr.study._file import grid, read_study
 from nmefld_xr.study._stages import Stages
+from nmefld_xr.study.file._file import grid, read_study
 
 CLEAN = """\
 [model]
