@@ -69,8 +69,8 @@ def test_what_a_run_chose_is_kept():
     free = STUDY.replace("duration = 2e4", "").replace("t = 64", "t = 2048")
     run(free.replace("[0.0, 0.4]", "0.0"), "b.zarr")
     first = nx.load("b.zarr", group="markovian/ensemble").compute()
-    relaxation = nx.load("b.zarr", group="markovian/balance").relaxation_time
-    assert 25 <= first.t[-1] / relaxation <= 28
+    default = nx.propagate(nx.markovian(nx.electronic_forces(nx.donor_acceptor())), 32, seed=1)
+    xr.testing.assert_equal(first.position, default.position)
     run(free, "b.zarr")
     second = nx.load("b.zarr", group="markovian/ensemble")
     xr.testing.assert_equal(second.position.sel(phi=0.0), first.position)

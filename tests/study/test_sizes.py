@@ -70,7 +70,7 @@ def test_each_point_meets_the_target_with_a_run_of_its_own_and_extends():
     longer = points("a.zarr")[0.0].sums.values
     assert longer.shape[1] > sums.shape[1]
     np.testing.assert_array_equal(longer[:, : sums.shape[1]], sums)
-    assert "target_error" in run(STUDY, "a.zarr", status=1)
+    assert "target_error" in run(STUDY.replace("0.0,", "0.0, 0.2,"), "a.zarr", status=1)
 
 
 def test_a_run_that_is_stopped_between_its_rounds_ends_as_one_that_was_not(monkeypatch):
@@ -112,9 +112,9 @@ def test_a_store_without_samples_has_the_same_statistics_and_extends():
 
 def test_a_grid_that_trajectories_outgrow_is_widened_and_the_run_redone():
     """The start lies far outside the stationary distribution, which the default grid is for."""
-    study = STUDY.replace("[0.0, 0.4]", "0.0") + "initial = {position = 0, momentum = 40}"
+    study = STUDY.replace("[0.0, 0.4]", "0.0") + "initial = {position = 0, momentum = 80}"
     assert "the run is redone" in run(study, "a.zarr")
     ensemble = nx.load("a.zarr", group="markovian/ensemble")
     assert not ensemble.status.any()
-    assert abs(ensemble.position).max() > 35
+    assert abs(ensemble.position).max() > 70
     assert "already holds" in run(study, "a.zarr")

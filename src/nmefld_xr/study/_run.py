@@ -23,7 +23,7 @@ from nmefld_xr.study._sizes import sized
 from nmefld_xr.study._stages import Stages
 from nmefld_xr.study.file import METHODS, read_study, same_settings
 
-#: A store's attribute, true until its first study has run. Only then may a run be redone on a wider
+#: A store's attribute, 1 until its first study has run. Only then may a run be redone on a wider
 #: grid, which discards what is stored.
 _FIRST_RUN = "nmefld_first_run"
 _TARGET = "study_target_error"
@@ -188,10 +188,10 @@ class Run:
         for path in set(RESULTS) & set(store.groups):
             store.delete(path)
         first = not store.groups or bool(store.attrs().get(_FIRST_RUN))
-        store.annotate({"nmefld_study": self._text, _FIRST_RUN: first})
+        store.annotate({"nmefld_study": self._text, _FIRST_RUN: int(first)})
         self._warn_of_kept_grids()
         results = self._statistics()
-        store.annotate({_FIRST_RUN: False})
+        store.annotate({_FIRST_RUN: 0})
         if stages.quantum is not None:
             self._write("quantum", stages.quantum)
         target = stages.study.dynamics.target_error
