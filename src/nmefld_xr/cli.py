@@ -145,6 +145,41 @@ def run(
 
 
 @app.command()
+def inspect(
+    source: Annotated[
+        Path, Argument(metavar="FILE_OR_FOLDER", help="Friction, noise or a potential.")
+    ],
+    units: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=UNIT", help="A unit that the file lacks. May be repeated."),
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        Option(
+            metavar="OLD=NEW",
+            help="What a column holds. May be repeated. Or all headings, joined by commas.",
+        ),
+    ] = None,
+    components: Annotated[
+        list[str] | None, Option(metavar="MODE", help="A mode to keep. May be repeated.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", metavar="FILE", help="By default NAME-inspect.png, in this folder."),
+    ] = None,
+    figure: Annotated[bool, Option(help="Draw the data.")] = True,
+    overwrite: Overwrite = False,
+) -> None:
+    """Say what is understood of another program's file or folder, and draw it. Nothing is run."""
+    with _plain_messages():
+        from nmefld_xr import study as commands
+
+        commands.inspect(
+            source, units or [], columns or [], components or [], out, figure, overwrite
+        )
+
+
+@app.command()
 def info(
     store: StoreArgument,
     verify: Annotated[

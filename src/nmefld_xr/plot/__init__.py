@@ -5,6 +5,8 @@ what to show with ``.sel`` first. Lazy data is computed, and only as far as the 
 """
 
 from nmefld_xr.plot.figures import (
+    adiabatic_current,
+    adiabatic_force,
     arrhenius,
     conductance,
     energies,
@@ -17,6 +19,8 @@ from nmefld_xr.plot.figures import (
 )
 
 __all__ = [
+    "adiabatic_current",
+    "adiabatic_force",
     "arrhenius",
     "conductance",
     "energies",

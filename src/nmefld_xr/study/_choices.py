@@ -57,13 +57,13 @@ def _at(labels: dict[str, str]) -> str:
     return " at " + ", ".join(map("=".join, labels.items())) if labels else ""
 
 
-def warn_of_balance(method: str, balance: xr.Dataset, end: float) -> None:
-    """Warn of what a run that lasts until `end` cannot show."""
+def warn_of_balance(method: str, balance: xr.Dataset, end: float | None) -> None:
+    """Warn of what a run cannot show. `end` is its duration, or None if it starts in every well."""
     for labels, point in points(balance):
         if not _applies(point):
             continue
         where = f"The {method} result{_at(labels)}"
-        if point["metastable"]:
+        if point["metastable"] and end is not None:
             final = point["excitation"].item()
             fate = f"N_vib ≈ {final:.3g}" if math.isfinite(final) else "ever larger orbits"
             warn(

@@ -204,8 +204,8 @@ class Run:
         store = self._store
         for method in self._methods if "outcomes" not in self._stages.statistics else ():
             if f"{method}/balance" in store.groups and self._stages.propagates:
-                ensembles = map(store.group, self._groups.under(f"{method}/ensemble"))
-                end = max(each.labels["t"][-1] for each in ensembles)
+                first = store.group(self._groups.under(f"{method}/ensemble")[0])
+                end = None if "study_initial" in first.attrs else first.labels["t"][-1]
                 balance = read_group(store, f"{method}/balance").compute()
                 _choices.warn_of_balance(method, balance, end)
         for path in self._stages.summaries:

@@ -13,8 +13,8 @@ import nmefld_xr as nx
 from nmefld_xr.analysis.reduce import summed
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
-from nmefld_xr.io.forces.layouts import parse_table, split_heading
-from nmefld_xr.models import model_from_table
+from nmefld_xr.io.forces.parsing import parse_table, split_heading
+from nmefld_xr.models import model_from_table, potential_from_table
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 from nmefld_xr.study.file import Initial, Study, grid
 
@@ -51,10 +51,13 @@ class Stages:
         for name in _KINDS.keys() & self._options.keys():
             self._options[name] = grid(self._options[name], _KINDS[name], f"forces.{name}", unit)
 
-    def _path(self, name: str | list[str]) -> Any:
-        if isinstance(name, list):
-            return [self._path(each) for each in name]
-        return self._folder / Path(name).expanduser()
+    def _source(self, value: Any) -> Any:
+        """A file or folder beside the study, a standard potential, or numbers."""
+        if isinstance(value, list):
+            return [self._source(each) for each in value]
+        if isinstance(value, dict):
+            return potential_from_table(value, "forces.potential")
+        return self._folder / Path(value).expanduser() if isinstance(value, str) else value
 
     @cached_property
     def default_forces(self) -> xr.Dataset:
@@ -63,8 +66,8 @@ class Stages:
         if self.model is not None:
             return nx.electronic_forces(self.model, **options)
         for name in {"friction", "potential", "noise"} & options.keys():
-            word = name == "noise" and options[name].lower() in ("quantum", "classical")
-            options[name] = options[name].lower() if word else self._path(options[name])
+            word = name == "noise" and str(options[name]).lower() in ("quantum", "classical")
+            options[name] = options[name].lower() if word else self._source(options[name])
         return nx.read_forces(**options)
 
     @property

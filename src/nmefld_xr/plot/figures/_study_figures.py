@@ -97,6 +97,31 @@ def _electronic_forces(groups: Groups) -> Figures:
     yield "forces", figure
 
 
+def _adiabatic(groups: Groups) -> Figures:
+    """The mean force and the current along the first mode, for up to six biases."""
+    if "adiabatic_force" not in groups.get("forces", ()):
+        return
+    forces = groups["forces"]
+    point, _ = last_point(forces)
+    fixed = {dim: -1 for dim in Layout.of(forces).sweep if dim != "phi"}
+    where = place({dim: forces[dim][-1] for dim in fixed})
+    data = visited(groups, forces).isel(fixed | dict(list(_through_minimum(point).items())[1:]))
+    if "phi" in data.dims:
+        data = data.isel(
+            phi=np.unique(np.linspace(0, data.sizes["phi"] - 1, 6).round()).astype(int)
+        )
+    plots = {
+        "adiabatic_force": _force_figures.adiabatic_force,
+        "current": _force_figures.adiabatic_current,
+    }
+    shown = [plot for name, plot in plots.items() if name in data and abs(data[name]).max() > 1e-12]
+    if shown and _through_minimum(point):
+        figure, row = panels(1, len(shown))
+        for ax, plot in zip(row, shown, strict=True):
+            plot(data, ax=ax).set_title(where)
+        yield "adiabatic", figure
+
+
 def _poles(groups: Groups) -> Figures:
     for embedding in by_method(groups, "embedding").values():
         data, where = last_point(embedding)
@@ -147,6 +172,7 @@ def draw_study(groups: Groups, folder: Path) -> list[Path]:
         _steady_states,
         rate_figures,
         _electronic_forces,
+        _adiabatic,
         energies_against_time,
         means_against_time,
         _poles,

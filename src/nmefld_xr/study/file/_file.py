@@ -134,14 +134,14 @@ class Forces(_Table):
     tolerance: float | None = None
     tier: Count | None = None
     poles: Count | None = None
-    friction: str | list[str] | None = None
-    potential: str | None = None
-    noise: str | None = None
+    friction: str | float | list[Any] | None = None
+    potential: str | dict[str, Any] | list[Any] | None = None
+    noise: str | float | list[Any] | None = None
     mass: Any = None
     temperature: Any = None
     boundary: Annotated[Any, AfterValidator(_lower)] = None
     units: dict[str, str] | None = None
-    columns: dict[str, str] | list[str] | None = None
+    columns: dict[str, str | list[str]] | list[str] | None = None
     components: str | list[str] | None = None
 
 
