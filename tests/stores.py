@@ -1,13 +1,18 @@
 """A small random walk with the graph and the variables of an ensemble, and helpers for stores."""
 
+import contextlib
 import hashlib
+import itertools
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pytest
 import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import Task, TaskRef
+
+from nmefld_xr.io.store.backend import Folder
 
 #: The (phi, first trajectory, first sample) of each block that this process has computed.
 COMPUTED = []
@@ -91,3 +96,26 @@ def fingerprint(folder):
         for path in Path(folder).rglob("*")
         if path.is_file() and path.name != "graph"
     }
+
+
+class Killed(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def killed_after(changes):
+    """Stop a writer just before one of its changes to the store."""
+    counter = itertools.count()
+
+    def guard(method):
+        def guarded(*arguments):
+            if next(counter) >= changes:
+                raise Killed
+            return method(*arguments)
+
+        return guarded
+
+    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
+        for name in ("write", "copy", "move", "remove"):
+            patch.setattr(Folder, name, guard(getattr(Folder, name)))
+        yield counter

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from stores import COMPUTED, fingerprint, walk
+from stores import COMPUTED, fingerprint, killed_after, walk
 
 import nmefld_xr as nx
 from nmefld_xr.io.store.backend._folder import Folder
@@ -23,29 +23,6 @@ from nmefld_xr.io.store.resume import _missing_chunks
 def _one_thread():
     with dask.config.set(scheduler="synchronous"):
         yield
-
-
-class Killed(BaseException):
-    pass
-
-
-@contextlib.contextmanager
-def killed_after(changes):
-    """Stop a writer just before one of its changes to the store."""
-    counter = itertools.count()
-
-    def guard(method):
-        def guarded(*arguments):
-            if next(counter) >= changes:
-                raise Killed
-            return method(*arguments)
-
-        return guarded
-
-    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
-        for name in ("write", "copy", "move", "remove"):
-            patch.setattr(Folder, name, guard(getattr(Folder, name)))
-        yield counter
 
 
 def blocks_computed(dataset, path):
@@ -88,9 +65,9 @@ def test_an_unfinished_store_has_no_data_in_plain_xarray(tmp_path, consolidated)
     [
         ({"samples": 8}, {"samples": 16}, 8),
         ({"samples": 10}, {"samples": 12}, 4),
-        ({"samples": 3}, {"samples": 10}, 14),  # and one at each point, to compare
+        ({"samples": 3}, {"samples": 10}, 13),  # one of them twice, to refuse other physics early
         ({"trajectories": 8}, {"trajectories": 12}, 6),
-        ({"trajectories": 6}, {"trajectories": 12}, 12),
+        ({"trajectories": 6}, {"trajectories": 12}, 13),
         ({"phi": (0.0, 0.4)}, {"phi": (0.0, 0.2, 0.4)}, 6),
         ({"phi": (0.0, 0.4)}, {"phi": (0.4, 0.0)}, 0),
     ],

@@ -42,6 +42,8 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
             for group, dataset in datasets.items():
                 layout = Group.of(dataset)
                 plain = layout.dataset({name: dataset[name].data for name in layout.bulk})
+                if dask.config.get("array.query-planning", None):  # it cannot store by chunks
+                    plain.load()
                 bookkeeping = provenance(origins[group]) | {"nmefld_complete": 1}
                 plain.attrs = _for_netcdf(layout.attrs | bookkeeping)
                 for name, array in layout.arrays.items():

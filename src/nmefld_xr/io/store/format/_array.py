@@ -7,7 +7,7 @@ task that computed it, where zarr copies it twice and passes through one event l
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -200,6 +200,17 @@ class StoredArray:
         values = np.empty(self.shape, object if self.dtype == "string" else self.numpy_dtype)
         for index in self.indices():
             values[self.cut(index)] = read(index)
+        return values.astype(self.numpy_dtype, copy=False)
+
+    def take(self, read: Callable[[Index], Array], wanted: Sequence[Array]) -> Array:
+        """The values at the positions `wanted` along each axis."""
+        shape = [len(at) for at in wanted]
+        values = np.empty(shape, object if self.dtype == "string" else self.numpy_dtype)
+        homes = [at // size for at, size in zip(wanted, self.chunks, strict=True)]
+        for home in itertools.product(*(np.unique(each).tolist() for each in homes)):
+            inside = [each == i for each, i in zip(homes, home, strict=True)]
+            parts = zip(wanted, inside, self.chunks, strict=True)
+            values[np.ix_(*inside)] = read(home)[np.ix_(*(at[m] % size for at, m, size in parts))]
         return values.astype(self.numpy_dtype, copy=False)
 
     def checksum(self, folder: Folder, file: str) -> str | None:

@@ -4,11 +4,10 @@ A writer changes a group's ``zarr.json`` before it moves any chunk. A chunk is t
 one if that file still names the same edition after the chunk was read.
 """
 
-import itertools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -96,15 +95,7 @@ class Edition:
                 wanted.append(positions(own, later.parameters[dim]))
             else:
                 wanted.append(np.arange(region[dim].start, region[dim].stop))
-        values = np.empty(
-            [len(at) for at in wanted], object if now.dtype == "string" else now.dtype
-        )
-        homes = [at // size for at, size in zip(wanted, now.chunks, strict=True)]
-        for home in itertools.product(*(np.unique(each).tolist() for each in homes)):
-            inside = [each == i for each, i in zip(homes, home, strict=True)]
-            offsets = (at[m] % size for at, m, size in zip(wanted, inside, now.chunks, strict=True))
-            values[np.ix_(*inside)] = later.read(name, now, home)[np.ix_(*offsets)]
-        return values.astype(now.numpy_dtype, copy=False).reshape(array.extent(index))
+        return now.take(partial(later.read, name, now), wanted).reshape(array.extent(index))
 
 
 @lru_cache(maxsize=8)

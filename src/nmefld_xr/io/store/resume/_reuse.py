@@ -16,7 +16,7 @@ import xarray as xr
 
 from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.format import Group, Index, StoredArray, as_text
-from nmefld_xr.io.store.resume._matching import counterpart, time_axis
+from nmefld_xr.io.store.resume._matching import counterpart, is_final, time_axis
 from nmefld_xr.io.store.resume._missing_chunks import Target, compute_chunks
 from nmefld_xr.io.store.resume._record import Record
 from nmefld_xr.schema import Array
@@ -182,7 +182,7 @@ class Reuse:
             stored = whole.stored & ~wanted
             targets[name] = dataclasses.replace(whole, wanted=wanted, stored=stored, files=files)
         names = {id(each): name for name, each in targets.items()}
-        others = self._dropped_parts(recipes, targets)
+        others = self._first_dropped(recipes, targets)
 
         def judge(each: Target, index: Index, found: Likeness) -> None:
             name = each.folder.name.rpartition("/")[2]
@@ -196,28 +196,47 @@ class Reuse:
         compute_chunks([*targets.values(), *others], _compare, judge)
         return computed
 
-    def _dropped_parts(self, names: Iterable[str], like: Mapping[str, Target]) -> list[Target]:
-        """The stored chunks that are to be lost must not be another dataset's either."""
+    def _first_dropped(self, names: Iterable[str], like: Mapping[str, Target]) -> list[Target]:
+        """The first of each array's chunks that are to be lost, so that a refusal comes early."""
         parts = []
         for name in (each for each in names if self.chunks[each].dropped):
-            array = self.old.arrays[name]
-            dropped = self.chunks[name].dropped
-            if CHECKPOINT in self.new.bulk and "trajectory" in array.dims:
-                # These cost a run each. Where the first is kept, it speaks for the others.
-                axes = array.dims.index("trajectory"), time_axis(array)
-                timed = axes[1] is not None and name != CHECKPOINT
-                dropped = [i for i in dropped if timed and not any(i[a] for a in axes)]  # type: ignore[index]
-            for index in dropped:
-                if (part := self._part(name, index)) is not None:
-                    extent, first = array.extent(index), (0,) * len(index)
-                    data = da.asarray(part.data).rechunk(-1).reshape(extent)
-                    one = dataclasses.replace(array, shape=extent)
-                    own: dict[str, Any] = {"wanted": mask(one, [first]), "stored": mask(one, [])}
-                    own |= {
-                        "sweep": {},
-                        "data": data,
-                        "array": one,
-                        "files": {first: array.file(index)},
-                    }
-                    parts.append(dataclasses.replace(like[name], group=f"{name}{index}", **own))
+            array, index = self.old.arrays[name], self.chunks[name].dropped[0]
+            axis = time_axis(array)
+            late = is_final(array) if axis is None else index[axis] > 0 or name == CHECKPOINT
+            if not late and (part := self._part(name, index)) is not None:
+                extent, first = array.extent(index), (0,) * len(index)
+                data = da.asarray(part.data).rechunk(-1).reshape(extent)
+                one = dataclasses.replace(array, shape=extent)
+                own: dict[str, Any] = {"wanted": mask(one, [first]), "stored": mask(one, [])}
+                own |= {
+                    "sweep": {},
+                    "data": data,
+                    "array": one,
+                    "files": {first: array.file(index)},
+                }
+                parts.append(dataclasses.replace(like[name], group=name, **own))
         return parts
+
+    def check_dropped(self, files: Mapping[str, Mapping[Index, str]]) -> None:
+        """Compare the chunks that are to be lost with the new ones, which wait in `files`."""
+        order = [
+            (is_final(array), index[time_axis(array) or 0] if index else 0, name, index)
+            for name, array in self.old.bulk.items()
+            if name != CHECKPOINT and self.variables[name].chunks is not None
+            for index in self.chunks[name].dropped
+        ]
+        drifting = False
+        for *_, name, index in sorted(order):
+            array, indexers = self.new.arrays[name], counterpart(self.old, self.new, name, index)
+            chained = CHECKPOINT in self.new.bulk and "trajectory" in array.dims
+            if indexers is None or (chained and drifting):
+                continue
+
+            def read(at: Index, name: str = name) -> Array:
+                return self.new.arrays[name].read(self.folder / name, at, files[name].get(at, ""))
+
+            wanted = [
+                np.arange(n)[indexers[d]] for d, n in zip(array.dims, array.shape, strict=True)
+            ]
+            found = self._likeness(name, index, array.take(read, wanted))
+            drifting |= chained and found is Likeness.ROUNDED
