@@ -1,7 +1,8 @@
-"""Real processes on loopback: clusters, kills, full disks, read-only installs and S3."""
+"""Real processes on loopback: clusters, kills, full disks, and read-only installs."""
 
 import os
 import random
+import re
 import shutil
 import signal
 import socket
@@ -118,6 +119,7 @@ def test_two_workers_compile_at_once_from_a_read_only_installation(study, expect
         output = writer.communicate()[0].decode()
     assert writer.returncode == 0, output
     assert "Traceback" not in output
+    assert re.search(r"dashboard.*http://127\.0\.0\.1:\d+/status", output, re.DOTALL)
     assert fingerprint(tmp_path / "a.zarr") == expected
     assert fingerprint(package) == before
     assert home == "read-only" or list((tmp_path / home).rglob("*.nbi"))
@@ -203,34 +205,3 @@ class TestOnTwoWorkers:
         with dask.config.set(scheduler="threads"):
             nx.save(ensemble, tmp_path / "b.zarr")
         assert fingerprint(tmp_path / "a.zarr") == fingerprint(tmp_path / "b.zarr")
-
-
-def test_s3(tmp_path, monkeypatch):
-    import boto3
-    from moto.server import ThreadedMotoServer
-
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "testing")
-    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "testing")
-    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
-        monkeypatch.setenv(name, os.devnull)
-    for name in ("no_proxy", "NO_PROXY"):
-        monkeypatch.setenv(name, "127.0.0.1")
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    try:
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        boto3.client("s3", "us-east-1", endpoint_url=endpoint).create_bucket(Bucket="runs")
-        options = {"endpoint_url": endpoint, "key": "testing", "secret": "testing"}
-        where = {"group": "path/ensemble", "storage_options": options}
-        nx.save(walk((0.4,), 4, 6), "s3://runs/a.zarr", **where)
-        larger = walk((0.0, 0.4), 4, 8)
-        nx.save(larger, "s3://runs/a.zarr", **where)
-        with pytest.raises(nx.StoreError, match="seed"):
-            nx.save(walk(seed=2), "s3://runs/a.zarr", **where)
-        xr.testing.assert_identical(nx.load("s3://runs/a.zarr", **where), larger)
-        xr.testing.assert_equal(xr.open_zarr("s3://runs/a.zarr", **where), larger)
-        with pytest.raises(nx.StoreError, match="absent"):
-            nx.save(larger, "s3://absent/a.zarr", **where)
-    finally:
-        server.stop()

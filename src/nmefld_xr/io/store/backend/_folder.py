@@ -131,7 +131,7 @@ class Folder:
         with self.attempting("read", file):
             try:
                 if not self.local:
-                    return self.fs.cat_file(self.path(file), start or None)
+                    return self.fs.cat_file(self.path(file), start=start or None)
                 with open(self.path(file), "rb", buffering=0) as stream:
                     stream.seek(start)
                     return stream.read()
