@@ -295,7 +295,7 @@ def electronic_forces(
     for part, names in _TRANSPORT.items() if transport else ():
         # The terms of the motion need the whole grid, for the frequency that the well really has.
         whole = part != "static_tables"
-        inputs = [*plan, *counting.INPUTS, "current", "omega", "friction_spectrum_imag"]
+        inputs = [*plan, *counting.INPUTS, "current", "omega", *_SPECTRA[:3]]
         inputs = inputs if whole else plan
         kernel, pieces = partial(_transport, part, model), None if whole else split
         variables |= map_points(kernel, known, inputs, names, name=f"forces-{part}", split=pieces)

@@ -18,7 +18,7 @@ _OUTPUTS = (
     *with_errors(dict.fromkeys(("conductance", "conductance_slope", "inelastic_spectrum"), ())),
     *VERDICT,
 )
-#: A derivative may change by this much of its peak, and three errors, with the polynomial's degree.
+#: A derivative may change by this much of its peak, and four errors, with the polynomial's degree.
 _BLUR = 0.1
 #: What a flag that is false says of a current that has no doubt of its own.
 _FLAGS = {
@@ -53,7 +53,7 @@ def _blurred(curve: Curve, factors: FloatArray, degree: int) -> Array:
             (value, error), (other, noise) = (curve.combine(f[order]) for f in (factors, finer))
             peak = np.nanmax(np.abs(value), initial=0.0)
             rounding = 1e-9 * curve.combine(np.abs(factors[order]))[0]
-            found |= abs(value - other) > _BLUR * peak + 3 * np.fmax(error, noise) + abs(rounding)
+            found |= abs(value - other) > _BLUR * peak + 4 * np.fmax(error, noise) + abs(rounding)
     return found
 
 

@@ -10,10 +10,11 @@ import xarray as xr
 from nmefld_xr.analysis.correlation import Correlator, integral, spectrum
 from nmefld_xr.analysis.reduce import TALLIES, Stream, apply, with_errors
 from nmefld_xr.analysis.transport._shot_noise import CROSS, OWN, Averages, Counter, Sums
+from nmefld_xr.analysis.verdict import judged
 from nmefld_xr.core import Point
 from nmefld_xr.electronic.counting import INPUTS
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import FloatArray, require
+from nmefld_xr.schema import VERDICT, FloatArray, require, verdict
 
 #: The part of the zero-frequency noise that the later lags may hold, beyond their error.
 _TAIL = 0.1
@@ -32,12 +33,14 @@ def _transform(interval: float, correlation: FloatArray) -> FloatArray:
 
 def _name(value: FloatArray, error: FloatArray, where: str) -> dict[str, Any]:
     decayed = np.abs(value[-1]) <= _TAIL * np.abs(value[-2]) + 2 * error[-1]
+    doubt = ""
     if not decayed.all() and np.isfinite(value).all():
-        warn(
+        doubt = (
             f"The current's correlation{where} has not decayed within max_lag, so the noise at "
             "zero frequency has not converged. Use a longer max_lag and duration."
         )
-    results = {"decayed": decayed}
+        warn(doubt)
+    results = {"decayed": decayed} | verdict([doubt])
     for suffix, values in (("", value), ("_error", error)):
         results[f"current_noise{suffix}"] = values[:-2]
         results[f"zero_frequency_noise{suffix}"] = values[-2]
@@ -80,6 +83,12 @@ def _acceleration(point: Point) -> float:
 
 
 def _unscaled(results: dict[str, Any], point: Point) -> dict[str, Any]:
+    if _acceleration(point) > 1:
+        warn(
+            f"The run{point.where} had its friction and noise scaled by {_acceleration(point):.3g}. "
+            "The noise at zero frequency is corrected for that, but the lines of current_noise are "
+            "as many times too wide. For those, propagate with initial='wigner'."
+        )
     names = "zero_frequency_noise", "zero_frequency_noise_error"
     return results | {name: results[name] * _acceleration(point) for name in names}
 
@@ -145,8 +154,8 @@ def current_noise(
         ``(omega, lead)``, broadened as in `power_spectrum`, and ``zero_frequency_noise``, which is
         S(0) without that broadening. Each has an ``_error``. ``decayed`` is false, with a warning,
         if the later lags add over a tenth to S(0), beyond twice their error. The counts are those
-        of `steady_state`. The attribute ``noise_terms`` lists what the total holds. There is no
-        total if the forces lacked ``electronic_noise``.
+        of `steady_state`, as are ``reliable`` and ``doubt``. The attribute ``noise_terms`` lists
+        what the total holds. There is no total if the forces lacked ``electronic_noise``.
 
     Examples
     --------
@@ -163,10 +172,10 @@ def current_noise(
     scales = stream.points(_point, stream.ensemble, ["acceleration"] * ("acceleration" in held))
     results = correlator.reduce(partial(_transform, correlator.lags[1]), _name)
     means = {"current_noise": ("omega", "lead"), "zero_frequency_noise": ("lead",)}
-    outputs = with_errors(means) | {"decayed": ("lead",)} | TALLIES
+    outputs = with_errors(means) | {"decayed": ("lead",)} | TALLIES | VERDICT
     noise = stream.label(apply(_unscaled, results, scales), outputs, "spectrum", {"omega": omega})
     if OWN[0] in held:
         full = Correlator(ensemble, "full_current", start, max_lag)
         windows = 1 if max_lag is not None else max(1, int(np.log2(len(full.lags) / _FEWEST)))
         noise = noise.assign(_total_noise(full, windows, scales).data_vars)
-    return noise.assign_attrs(noise_terms=_terms(ensemble))
+    return judged(noise, ensemble, "distribution").assign_attrs(noise_terms=_terms(ensemble))

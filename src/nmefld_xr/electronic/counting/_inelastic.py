@@ -36,6 +36,7 @@ _STRIDE, _SMALL = 2, 48
 _COLD = 3.0
 #: A current below this much of k_BT is as good as none.
 _NO_CURRENT = 1e-6
+_SPECTRA = ("friction_spectrum", "noise_spectrum")
 
 
 class Electrons(Protocol):
@@ -165,7 +166,13 @@ def mean_tables(system: System, truncation: "Truncation | None", point: Point) -
             path = _second_order(_solver(system, shallow, _ROUGH), grid, modes)["path"]
     size = np.ones(path.shape[:-2])
     size[..., :leads] = np.abs(point["current"]) + _NO_CURRENT * point["thermal_energy"]
-    mender = Mender(lags, Spline(path, grid), Spline(size, grid))
+    nearest = np.abs(point["omega"][:, None] - np.nan_to_num(point["mode_frequency"])).argmin(
+        axis=0
+    )
+    each = np.arange(len(grid))
+    spectra = [point[name][..., nearest, each, each] for name in _SPECTRA]
+    splines = (Spline(table, grid) for table in (path, size, np.stack(spectra, axis=-2)))
+    mender = Mender(lags, *splines)
     mender.mend(tables["path"], grid, modes, point["mode_mass"])
     tables["commutator"] = _centred(tables["commutator"], grid, modes)
     return {

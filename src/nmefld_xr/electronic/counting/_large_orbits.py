@@ -25,6 +25,8 @@ _POSITIONS, _FINE = (32, 128), 256
 _PERIODS, _SETTLED = 12, 1e-3
 #: A path's term below this much of the current, or of an electron, needs no mending.
 _SMALL = 1e-3
+#: Nor does an orbit beyond one that lies so many times the vibration's temperature high.
+_REACH = 5.0
 
 
 class Lagging(Protocol):
@@ -80,6 +82,11 @@ def _turning_points(x: FloatArray, height: FloatArray, node: int) -> tuple[Array
     return energy, low, high
 
 
+def _fade(x: FloatArray) -> FloatArray:
+    """A smooth step from 0 to 1, as x goes from 0 to 1."""
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
 def _way_out(low: Array, high: Array, count: int) -> tuple[FloatArray, FloatArray]:
     """Positions (step, orbit) at even times, and each step's share of the mean of v²."""
     phase = np.pi * (np.arange(count) + 0.5) / count
@@ -106,12 +113,14 @@ def _addition(x: FloatArray, low: Array, high: Array, missed: FloatArray) -> Flo
 class Mender:
     """`lags` is `mean_lag` for some equations, and `table` is the path's table that they give.
 
-    `size` is what each observable is to be compared with. Both take positions (..., mode).
+    `size` is what each observable is to be compared with, and `bath` holds each mode's friction
+    and noise at its frequency. These three take positions (..., mode).
     """
 
     lags: Callable[[FloatArray, FloatArray], FloatArray]
     table: Callable[[FloatArray], FloatArray]
     size: Callable[[FloatArray], FloatArray]
+    bath: Callable[[FloatArray], FloatArray]
 
     def _along(
         self, mode: int, minimum: FloatArray, x: FloatArray, height: FloatArray, mass: float
@@ -127,7 +136,10 @@ class Mender:
         local = self.table(placed(paths))[..., mode, mode]
         size = np.tensordot(weight, abs(local), 1) * square / abs(self.size(placed(paths))).mean(0)
         # The mending fades in, so that the current stays smooth in every parameter.
-        share = np.sin(np.pi / 2 * np.clip(size.max(axis=1) / _SMALL - 1, 0, 1)) ** 2
+        share = _fade(size.max(axis=1) / _SMALL - 1)
+        friction, noise = np.tensordot(weight, self.bath(placed(paths))[..., mode], 1).T
+        coldness = np.minimum.accumulate(2 * friction / np.where(noise > 0, noise, np.inf))
+        share[1:] *= _fade(2 - energy[:-1] * coldness[1:] / _REACH)
         frequency = np.sqrt(8 * square[:, 0]) / (high - low)
         # The grid is as fine as the sharpest feature needs, and an orbit must not step over that.
         needed = 2 ** np.ceil(np.log2((high - low) / np.diff(x).min() / 4))
