@@ -248,3 +248,29 @@ def test_derivatives(amplitude, rate, x):
     field = system(hamiltonian=lambda x: amplitude * np.exp(rate * x)).hamiltonian
     expected = amplitude * rate * np.exp(rate * x)
     assert field.gradient(np.array([x])).item() == pytest.approx(expected, rel=1e-9, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("options", "shift"),
+    [
+        ({"mass": "10.54 u"}, 0.1473363),
+        ({"mass": "1 u", "zero_point": "mass"}, 0.1473363),
+        ({"mass": "10.54 u", "zero_point": "mass"}, 0.0457),
+        ({"zero_point": "45.7 meV"}, 0.0457),
+    ],
+)
+def test_the_zero_point_shift_lowers_the_well_and_raises_the_level(options, shift):
+    def at_the_minimum(**options):
+        model = nx.erpenbeck_thoss(**options)
+        system, x = model._at(next(model._points())), np.array([[1.78]])
+        return system.potential(x).item(), system.hamiltonian(x).item().real
+
+    potential, level = at_the_minimum(**options)
+    assert potential == pytest.approx(-shift, abs=5e-5)
+    assert potential + level == pytest.approx(4.52 - 0.79 - 1.5)
+    assert ("zero_point" in repr(nx.erpenbeck_thoss(**options))) == ("mass" not in options)
+
+
+def test_a_sweep_beyond_the_limit_is_refused():
+    with pytest.raises(nx.InputError, match="1,000,000 points"):
+        nx.donor_acceptor(delta=np.linspace(0, 1, 1000), phi=np.linspace(0, 1, 1000))

@@ -15,7 +15,14 @@ from nmefld_xr.core import single_threaded
 from nmefld_xr.electronic import negf
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution
-from nmefld_xr.electronic.survey._scales import Motion, combine, merged, motion_in_wells, rounded
+from nmefld_xr.electronic.survey._scales import (
+    LONGEST,
+    Motion,
+    combine,
+    merged,
+    motion_in_wells,
+    rounded,
+)
 from nmefld_xr.electronic.survey._wells import outermost, without_interaction
 from nmefld_xr.models import Model, System, along
 from nmefld_xr.schema import SCALES, FloatArray, Layout
@@ -107,13 +114,19 @@ def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bo
     spread = np.linspace(0, len(nodes) - 1, max(21, len(nodes) // 4)).round().astype(int)
     nodes = nodes[np.union1d(spread, abs(nodes - well.centre[mode]).argmin())]
     line, frequency = along(well.centre, mode, nodes), well.frequency[mode]
-    found = []
-    for free in without_interaction(system):
-        rough = negf.spectra(free, line, np.array([frequency]), tolerance=1e-4)
+    options = {"mass": system.mass[mode], "frequency": frequency, "start": well.centre[mode]}
+
+    def estimate(free: System, tolerance: float) -> Motion:
+        rough = negf.spectra(free, line, np.array([frequency]), tolerance)
         force = (rough["adiabatic_force"] - system.potential.gradient(line))[:, mode]
         friction, noise = (rough[f"{a}_spectrum"][:, 0, mode, mode] for a in ("friction", "noise"))
-        options = {"mass": system.mass[mode], "frequency": frequency, "start": well.centre[mode]}
-        found.append(motion_in_wells(nodes, force, friction, noise, **options, closed=closed))
+        return motion_in_wells(nodes, force, friction, noise, **options, closed=closed)
+
+    found = []
+    for free in without_interaction(system):
+        found.append(estimate(free, 1e-4))
+        if closed and (found[-1].relaxation_time or np.inf) * frequency > LONGEST:
+            found[-1] = estimate(free, 1e-11)  # so weak a damping drowns in a rough Fermi function
     return replace(found[0], span=merged(found).span)
 
 

@@ -146,7 +146,8 @@ def decompose(
 
     All rates have positive real parts, and the noise is semidefinite by construction. The fits are
     made in frequency, with most weight near the vibrations Ω, and are checked on and between the
-    grid points. One that misses its tolerance issues a `ConvergenceWarning` when it is computed.
+    grid points. One that misses its tolerance where trajectories are expected issues a
+    `ConvergenceWarning` when it is computed.
 
     Parameters
     ----------

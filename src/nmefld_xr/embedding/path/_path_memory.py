@@ -148,8 +148,9 @@ def path_memory(
 
         u̇ = L(x) u + (∂y_ss/∂x) ẋ,        friction force = −c(x)·u.
 
-    Balanced truncation reduces these equations to a few states, on one basis for all x. The noise
-    remains that of the steady state at the present position.
+    These equations are reduced to a few stable states, on one basis for all x, at a cost that grows
+    as the cube of the number of sites. The noise remains that of the steady state at the present
+    position.
 
     Parameters
     ----------
@@ -163,7 +164,8 @@ def path_memory(
     tolerance
         The error of γ̃(x, ω) up to 10 Ω, and of the friction over a cycle, relative to the largest
         friction on the way to x; by default 0.01. The smallest stable memory that meets it is
-        taken. It also applies to the noise, as in `decompose`.
+        taken. If none does, it applies to the damping at Ω where trajectories are expected. It
+        also applies to the noise, as in `decompose`.
     states
         A fixed number of states. The cost of a step of `propagate` grows as its square.
     noise, noise_poles
@@ -173,10 +175,10 @@ def path_memory(
     -------
     xarray.Dataset
         A lazy embedding for `propagate`: `memory_drift`, `memory_input` and `memory_output`, padded
-        with unused states, and the noise. `friction_error` and `memory_decay_rate` are the error
-        and the slowest rate of decay at each x, and `path_error` is the error on orbits, estimated
-        from a larger memory. A missed tolerance gives a warning, and an unstable memory an
-        `InputError`, when the dataset is computed.
+        with unused states, and the noise. `friction_error`, `friction_vibration_error` and
+        `memory_decay_rate` are the errors and the slowest rate of decay at each x, and `path_error`
+        is the error on orbits, estimated from a larger memory. A tolerance that is missed where
+        trajectories are expected gives a warning when the dataset is computed.
 
     Examples
     --------
