@@ -52,6 +52,19 @@ def _downhill(potential: FloatArray, index: int) -> int:
     return index
 
 
+def _cycle_rate(frequency: float, change: float, drag: float, gain: float, loss: float) -> float:
+    """The rate that a step must resolve on a wide limit cycle, or 0 where Ω will do.
+
+    There the energy is set by a small difference of `gain` and `loss`, to which harmonics of about
+    √(`change` / `drag`) add. A step's bias is then (ω dt)²/8 with the ω below, as measured on the
+    paper's junction. The rate holds it to 0.35% where Ω would leave 1%.
+    """
+    if not (gain > 0 and loss > 0):
+        return 0.0
+    squared = frequency**2 + 0.4 * change / drag * gain / (gain + loss)
+    return 0.75 * float(np.sqrt(squared)) if squared > 5 * frequency**2 else 0.0
+
+
 def motion(
     x: FloatArray,
     force: FloatArray,
@@ -111,6 +124,11 @@ def motion(
     spread = energy[seen] - np.average(energy[seen], weights=weight)
     diffusion = density * heating[seen] * np.gradient(energy)[seen] / 2
     time = (weight * spread**2).sum() / diffusion.sum()
+    drag = (speed * friction**2).sum(axis=1)
+    change = (speed * (speed / np.gradient(x) * np.gradient(friction, x)) ** 2).sum(axis=1)
+    gain = (speed * (-friction).clip(min=0)).sum(axis=1)
+    means = np.array([change, drag, gain, damping])[:, seen] @ (density * np.gradient(energy)[seen])
+    rate = np.maximum(rate, _cycle_rate(frequency, *means))
     core, tail = (energy[fallen < each][-1] for each in (_CORE, _TAIL))
     return up_to(core, tail, time, energy[-1] / tail)
 
