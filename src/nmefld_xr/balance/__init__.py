@@ -3,20 +3,20 @@
 from nmefld_xr.balance._acceleration import accelerate
 from nmefld_xr.balance._basins import POINTS, Surface, basins, nearest_nodes, quantum_energy
 from nmefld_xr.balance._energy_balance import MAX_DAMPING, MAX_SHIFT, energy_balance, survey
-from nmefld_xr.balance._forecast import RARE, Forecast, forecast, surface_of
+from nmefld_xr.balance._forecast import Forecast, forecast, is_thermal, surface_of
 from nmefld_xr.balance._linear import spectra
 
 __all__ = [
     "MAX_DAMPING",
     "MAX_SHIFT",
     "POINTS",
-    "RARE",
     "Forecast",
     "Surface",
     "accelerate",
     "basins",
     "energy_balance",
     "forecast",
+    "is_thermal",
     "nearest_nodes",
     "quantum_energy",
     "spectra",

@@ -1,7 +1,7 @@
 """The energy balance of a weakly damped vibration: labels, laziness and warnings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,11 @@ from nmefld_xr.balance._basins import Surface
 from nmefld_xr.balance._cycle import interpolant, rates_on
 from nmefld_xr.balance._diffusion import Diffusion
 from nmefld_xr.balance._floquet import floquet
+from nmefld_xr.balance._forecast import is_thermal, surface_of
+from nmefld_xr.balance._several_wells import SeveralWells
 from nmefld_xr.core import Point, map_points
-from nmefld_xr.electronic import electronic_forces
+from nmefld_xr.electronic import electronic_forces, negf
+from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.embedding.path import Cycle
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models import Model
@@ -22,9 +25,11 @@ from nmefld_xr.schema import (
     BALANCE,
     FRICTION,
     NOISE,
+    VERDICT,
     FloatArray,
     Layout,
     require,
+    verdict,
 )
 from nmefld_xr.units import to_internal
 
@@ -38,7 +43,7 @@ _REFINEMENTS, _MAX_INTERPOLATION = 3, 0.02
 _WELL = ("mode_mass", "mode_frequency", "equilibrium_position", "bare_force", "adiabatic_force")
 _OUTPUTS = (
     *(name for name in BALANCE if name != "amplitude"),
-    *("reliable", "excitation", "relaxation_time"),
+    *("excitation", "relaxation_time", *VERDICT),
 )
 
 
@@ -141,46 +146,74 @@ def _statistics(well: _Well, centre: float, nodes: FloatArray, rates: FloatArray
     }
 
 
-def _doubts(result: dict[str, Any]) -> list[str]:
-    """Why the excitation cannot be trusted."""
+def _doubts(result: dict[str, Any], harmonic: bool) -> list[str]:
+    """Why the excitation cannot be trusted. It rests on `harmonic` orbits, or on the true ones."""
     doubts = []
     if result["damping_ratio"] > MAX_DAMPING:
-        doubts.append(f"the damping is too strong (γ/mΩ = {result['damping_ratio']:.2g})")
-    if result["frequency_shift"] > MAX_SHIFT:
         doubts.append(
-            f"the orbits are not the bare harmonic ones (their frequency is off by "
-            f"{result['frequency_shift']:.0%})"
+            f"The damping is too strong (γ/mΩ = {result['damping_ratio']:.2g}). Use propagate."
         )
-    if result["interpolation_error"] > _MAX_INTERPOLATION:
+    if harmonic and result["frequency_shift"] > MAX_SHIFT:
         doubts.append(
-            "the friction changes too sharply with the amplitude (half as many orbits change the "
-            f"energy by {result['interpolation_error']:.0%})"
+            f"The orbits are not the bare harmonic ones (their frequency is off by "
+            f"{result['frequency_shift']:.0%}). Use propagate."
+        )
+    if harmonic and result["interpolation_error"] > _MAX_INTERPOLATION:
+        doubts.append(
+            "The friction changes too sharply with the amplitude (half as many orbits change the "
+            f"energy by {result['interpolation_error']:.0%}). Use a narrower x grid."
         )
     if np.isnan(result["largest_amplitude"]):
-        doubts.append("the smallest orbits leave the grid, or have no noise or no stable memory")
+        doubts.append(
+            "The smallest orbits leave the grid, or have no noise or no stable memory. Check the "
+            "grid and the forces in the well."
+        )
     elif np.isinf(result["largest_amplitude"]):
-        doubts.append("the largest orbit gains energy, so the distribution is not normalisable")
+        doubts.append(
+            "The largest orbit gains energy, so the distribution is not normalisable. Try a wider "
+            "x grid."
+        )
     elif result["cut_off"]:
         doubts.append(
-            f"the distribution is cut off, and needs amplitudes (for an embedding, an x grid) up "
-            f"to about {result['largest_amplitude']:.3g}"
+            f"The distribution is cut off. It needs amplitudes (for an embedding, an x grid) up "
+            f"to about {result['largest_amplitude']:.3g}."
         )
     return doubts
 
 
+def _frozen(model: Model, point: Point) -> Point:
+    """The point with the model's friction and noise at Ω, as if they had no memory."""
+    x, frequency = point.grid[0][:, None], point["mode_frequency"]
+    found = negf.spectra(model._at(point.parameters), x, frequency)
+    white = {f"markovian_{k}": found[f"{k}_spectrum"][:, 0].real for k in ("friction", "noise")}
+    return replace(point, arrays=point.arrays | white)
+
+
 def _balance(
-    source: _Source, boundary: str, nodes: FloatArray, wanted: float, quiet: bool, point: Point
+    model: Model | None,
+    boundary: str,
+    thermal: bool,
+    nodes: FloatArray,
+    wanted: float,
+    quiet: bool,
+    point: Point,
 ) -> dict[str, Any]:
     """Orbits are followed as far as the grid holds them, and in any case up to `wanted`."""
-    well = _Well(Surface(point, (boundary,), 0.0))
-    centre, tiny = well.centre(), nodes[1] / 100  # a tiny orbit stands for the limit A → 0
+    well, wells = _Well(surface_of(point, (boundary,))), None
+    source: _Source = _from_embedding if model is None else partial(_from_model, model)
+    if len(well.surface.bottoms) > 1:
+        embedded = point if model is None else _frozen(model, point)
+        wells = SeveralWells.of(replace(well.surface, point=embedded), thermal)
+    centre, reach = (wells.centre, wells.reach) if wells else (well.centre(), np.inf)
+    nodes = nodes * min(reach / nodes[-1], 1)
+    tiny = nodes[1] / 100  # a tiny orbit stands for the limit A → 0
     known: dict[float, FloatArray] = {}
 
     def rates(amplitude: FloatArray) -> FloatArray:
         amplitude = np.maximum(amplitude, tiny)
         new = np.setdiff1d(amplitude, list(known))
         inside = np.isfinite(well.force(centre + np.outer([-1, 1], new))).all(axis=0)
-        if (new := new[inside | (new <= wanted)]).size:
+        if (new := new[(inside & (new <= reach * (1 + 1e-9))) | (new <= wanted)]).size:
             known.update(zip(new, source(well, centre, new).T, strict=True))
         return np.array([known.get(each, (np.nan, np.nan)) for each in amplitude]).T
 
@@ -203,9 +236,14 @@ def _balance(
         between = (nodes[1:] + nodes[:-1]) / 2
         nodes = np.union1d(nodes, between[nodes[:-1] < 1.5 * result["largest_amplitude"]])
     result["effective_friction"], result["effective_noise"] = rates(point["amplitude"])
-    if (doubts := _doubts(result)) and not quiet:
-        warn(f"The energy balance{point.where} is not reliable: {'; '.join(doubts)}.")
-    return result | {"reliable": not doubts}
+    doubts = []
+    if wells:
+        harmonic = result["frequency_shift"] < MAX_SHIFT / 2
+        doubts = wells.doubts(result["excitation"][0] if model and harmonic else np.nan)
+        result |= wells.statistics()
+    if (doubts := doubts + _doubts(result, harmonic=not wells)) and not quiet:
+        warn(f"The energy balance{point.where} is not reliable. {' '.join(doubts)}")
+    return result | verdict(doubts)
 
 
 def _amplitudes(amplitude: Any, length_unit: str) -> FloatArray:
@@ -226,7 +264,6 @@ def _require_one_mode(modes: tuple[str, ...]) -> None:
 
 
 def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr.Dataset:
-    source: _Source
     if isinstance(system, Model):
         _require_one_mode(tuple(system.modes))
         if system._interacting:
@@ -235,11 +272,11 @@ def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr
                 "such as path_memory(model)."
             )
         dataset = electronic_forces(system, omega=[0.0], t=[0.0])
-        source, schemes = partial(_from_model, system), []
+        model, schemes = system, []
     else:
         expected = "a model or an embedding"
-        dataset = require(system, _WELL, expected)
-        source = _from_embedding
+        dataset = require(reconciled(system), _WELL, expected)
+        model = None
         schemes = [name for name in (*FRICTION, *NOISE, "memory_parity") if name in dataset]
         if not (FRICTION.keys() & schemes and NOISE.keys() & schemes):
             raise InputError(
@@ -261,8 +298,10 @@ def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr
         wanted = amplitude[-1] if isinstance(system, Model) else 0.0
     dataset = dataset.assign_coords(amplitude=layout.coordinate("amplitude", amplitude))
     nodes = max(reach, wanted) * _NODES
-    kernel = partial(_balance, source, layout.boundaries(dataset)[0], nodes, wanted, quiet)
-    inputs = [*_WELL, *schemes, "amplitude"]
+    (boundary,) = layout.boundaries(dataset)
+    kernel = partial(_balance, model, boundary, is_thermal(dataset.attrs), nodes, wanted, quiet)
+    optional = (name for name in ("potential", "thermal_energy", "current") if name in dataset)
+    inputs = [*_WELL, *optional, *schemes, "amplitude"]
     variables = map_points(kernel, dataset, inputs, _OUTPUTS, name="energy-balance")
     coordinates = {name: dataset[name].variable for name in (*layout.parameters, "amplitude")}
     method = "floquet" if isinstance(system, Model) else "embedding"
@@ -280,7 +319,9 @@ def energy_balance(system: Model | xr.Dataset, *, amplitude: Any = None) -> xr.D
         p(E) ∝ exp(−∫ 2γ/D dE).
 
     This holds for one mode, with γ ≪ mΩ and orbits close to the bare harmonic ones. It shows a
-    second well that a run of finite length would miss.
+    second well that a run of finite length would miss. If the potential of the mean force itself
+    has several wells, the energy diffuses among the true orbits of them all. `excitation` is then
+    the mean over the wells, and the curves are those of the most probable one.
 
     Parameters
     ----------
@@ -305,7 +346,7 @@ def energy_balance(system: Model | xr.Dataset, *, amplitude: Any = None) -> xr.D
 
         `reliable` is false, with a warning, if `damping_ratio` or `frequency_shift` exceeds 0.1, if
         `interpolation_error` exceeds 0.02, or if the distribution is `cut_off`. If it is not even
-        normalisable, `excitation` is NaN.
+        normalisable, `excitation` is NaN. `doubt` gives the cause and the remedy.
 
     Examples
     --------

@@ -1,8 +1,9 @@
 """What a run will settle to, in which wells and how fast, without trajectories. NumPy only."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, ndtri
@@ -81,6 +82,14 @@ class Forecast(ABC):
     def cold_well(self) -> int:
         """The well in which the bare ground state lies, or −1."""
         return int(self.surface.well_of(self.point["equilibrium_position"]))
+
+    @property
+    def elsewhere(self) -> bool:
+        """Whether wells that a cold start does not fill matter."""
+        if self.cold_well < 0:
+            return True
+        change = np.abs(self.excitation / self.well_excitation[self.cold_well] - 1).max()
+        return bool(1 - self.weights[self.cold_well] > RARE or change > 20 * RARE)
 
     @property
     def excitation(self) -> FloatArray:
@@ -204,13 +213,22 @@ class OneMode(Forecast):
             return float(climb + 1 / flux)
 
     @property
+    def probability(self) -> FloatArray:
+        """Of each of the `states`."""
+        return self._within * self.weights[self.states.well]
+
+    @property
+    def at_rim(self) -> float:
+        """The probability of the energies from about where an orbit leaves the grid."""
+        energy, rim = self.states.energy, self.tree.rim
+        return float(self.probability[energy > 0.98 * rim + 0.02 * energy.min()].sum())
+
+    @property
     def escapes(self) -> bool:
-        weight = self._within * self.weights[self.states.well]
-        top = self.states.energy > self.tree.rim - 0.02 * (self.tree.rim - self.states.energy.min())
-        return bool(weight[top].sum() > 1e-10)
+        return self.at_rim > 1e-10
 
     def sample(self, even: FloatArray, normal: FloatArray) -> tuple[FloatArray, FloatArray]:
-        chosen = _quantiles(self._within * self.weights[self.states.well], even)
+        chosen = _quantiles(self.probability, even)
         momentum = np.sqrt(2 * self.mass * self.states.kinetic[chosen])
         return self.states.x[chosen, None], np.copysign(momentum, normal[:, 0])[:, None]
 
@@ -333,9 +351,14 @@ def _quantiles(weight: FloatArray, shares: FloatArray) -> Array:
     return np.searchsorted(total, shares * total[-1]).clip(max=len(total) - 1)
 
 
+def is_thermal(attrs: Mapping[Any, Any]) -> bool:
+    """Whether a dataset's attributes say that its noise was made from one temperature."""
+    return attrs.get("forces_noise") in ("quantum", "classical")
+
+
 def surface_of(point: Point, boundaries: Sequence[str]) -> Surface:
     """The surface of `point`, without the dips that its thermal motion does not notice."""
-    kT = np.nan_to_num(float(point["thermal_energy"]))
+    kT = np.nan_to_num(point.arrays.get("thermal_energy", 0.0))
     depth = max(kT, point["mode_frequency"].min() / 2) * (0.05 if len(boundaries) == 1 else 1)
     while len((surface := Surface(point, boundaries, depth)).bottoms) > _MOST_WELLS:
         depth *= 4

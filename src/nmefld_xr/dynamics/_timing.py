@@ -60,9 +60,10 @@ def _largest(dataset: xr.Dataset, name: str) -> float:
     return float(np.nan_to_num(dataset[name].values, nan=0.0, posinf=np.inf).max())
 
 
-def _check_step(dt: float, rate: float) -> None:
+def _check_step(dt: float, rate: float, frequency: float) -> None:
     advice = f"The fastest rate is {rate:.3g} eV/ħ. Use dt ≤ {_DEFAULT_PHASE / rate:.2g}."
-    if dt * rate > _LARGEST_PHASE:
+    # Up to twice Ω, the rate may be that of harmonics, which only bias the result.
+    if dt * max(min(rate, frequency), rate / 2.1) > _LARGEST_PHASE:
         raise InputError(f"dt = {dt:g} ħ/eV is too large for the dynamics. {advice}")
     if dt * rate > _COARSE_PHASE:
         warn(f"dt = {dt:g} ħ/eV biases energies by {(dt * rate) ** 2 / 8:.0%} or more. {advice}")
@@ -98,7 +99,7 @@ def plan_timing(
     else:
         longest = dt
         if rate:
-            _check_step(dt, rate)
+            _check_step(dt, rate, _largest(embedding, "mode_frequency"))
 
     if interval is None:
         frequency = _largest(embedding, "mode_frequency") or rate

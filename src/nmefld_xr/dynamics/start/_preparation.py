@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.balance import (
-    RARE,
     Forecast,
     accelerate,
     forecast,
+    is_thermal,
     nearest_nodes,
     spectra,
     surface_of,
@@ -113,13 +113,12 @@ def _prepare(
         scale = float(point["relaxation_time"])
         time = _planned_time(initial, "open" not in boundaries, scale, frequency.max(), len(shape))
         weak = scale * frequency.max() > 0.99 * LONGEST or found.relaxation_time > _SLOWER * scale
-        elsewhere = np.delete(found.weights, found.cold_well).sum() > RARE or found.cold_well < 0
         if weak or initial == "stationary":
             factor, bias, table = accelerate(found, found.relaxation_time / time, damping)
             plan |= {"acceleration": factor, "start_bias": bias}
             for name in _SCALED.keys() & plan.keys():
                 plan[name] = (plan[name].T * table.T ** _SCALED[name]).T
-        if weak or elsewhere or initial == "stationary":
+        if weak or found.elsewhere or initial == "stationary":
             plan |= {"stationary_start": True, "forecast": found}
             plan["start_bias"] += found.weight_error
     return plan | _expectations(found, plan["acceleration"])
@@ -152,7 +151,7 @@ class Preparation:
         """For an `initial` of `STEADY`, ``"passage"`` for runs that end early, or any other."""
         layout, held = Layout.of(embedding), embedding.data_vars
         boundaries = layout.boundaries(embedding)
-        thermal = embedding.attrs.get("forces_noise") in ("quantum", "classical")
+        thermal = is_thermal(embedding.attrs)
         tables = ("potential", "bare_force", "adiabatic_force", "current", "memory_parity")
         inputs = [name for name in (*SCALES, *tables, *FRICTION, *NOISE) if name in held]
         kernel = partial(_prepare, initial, boundaries, thermal)
