@@ -14,6 +14,8 @@ from nmefld_xr.schema import Array, FloatArray
 
 #: Points along each mode on which a surface is searched, for one, two and more modes.
 POINTS = {1: 4097, 2: 193, 3: 41}
+#: A well holds its trajectories if it is this many k_BT below an open end.
+_HOLDING = 25.0
 
 
 def _neighbours(shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
@@ -117,14 +119,23 @@ class Surface:
 
     @cached_property
     def bottoms(self) -> Array:
-        """The wells' flat indices on the `mesh`. A slope down to an end of the grid is no well."""
-        lowest = np.unique(self._drains)
-        inner = np.ones(len(lowest), dtype=bool)
-        for index, axis, boundary in zip(
-            np.unravel_index(lowest, self.potential.shape), self.mesh, self.boundaries, strict=True
-        ):
-            if boundary in ("closed", "open"):
-                inner &= (index > 0) & (index < len(axis) - 1)
+        """The wells' flat indices on the `mesh`.
+
+        A slope down to an end of the grid is no well. Nor is a shallow one before an open end,
+        unless trajectories start in it.
+        """
+        lowest, potential = np.unique(self._drains), self.potential
+        cold = self._drains[
+            nearest_nodes(self.mesh, self.on_grid(self.point["equilibrium_position"]))
+        ]
+        inner, kT = np.ones(len(lowest), dtype=bool), self.point.arrays.get("thermal_energy", 0.0)
+        for mode, index in enumerate(np.unravel_index(lowest, potential.shape)):
+            if self.boundaries[mode] in ("closed", "open"):
+                inner &= (index > 0) & (index < potential.shape[mode] - 1)
+            if self.boundaries[mode] == "open":
+                drains, energy = (each.take([0, -1], mode) for each in (self._drains, potential))
+                leaking = drains[energy - potential.flat[drains] < _HOLDING * kT]
+                inner &= ~np.isin(lowest, leaking) | (lowest == cold)
         return lowest[inner]
 
     @cached_property
