@@ -34,6 +34,9 @@ _FRACTION = 0.3
 _MOST_WIDENINGS, _WIDENINGS_FOR_WELLS = 3, 6
 #: Refinement ends at these numbers of nodes: for a cheap model with one mode, and for any other.
 _MOST_NODES, _FEW_NODES = 2049, 129
+#: A hierarchy grows steeply with the energies that it spans. Where the levels on a grid reach this
+#: many k_BT, it is cut down to the places that trajectories should visit.
+_COLD = 128
 
 
 @dataclass
@@ -142,6 +145,15 @@ def _along(
     return refined, found
 
 
+def _trimmed(nodes: FloatArray, span: tuple[float, float]) -> FloatArray:
+    """The nodes that cover `span` and a quarter of it on either side, in at least eight cells."""
+    low, high = np.searchsorted(nodes, np.array(span) + np.ptp(span) * np.array([-0.25, 0.25]))
+    nodes = nodes[max(low - 1, 0) : high + 1]
+    while len(nodes) < 9:
+        nodes = np.union1d(nodes, (nodes[1:] + nodes[:-1]) / 2)
+    return nodes
+
+
 def _explore(
     system: System, grids: _Grids, given: Mapping[str, FloatArray], coarse: bool
 ) -> tuple[list[tuple[FloatArray, Levels, bool]], list[Motion]]:
@@ -181,6 +193,10 @@ def _explore(
     for mode in free if len(needed) else ():
         ends = np.r_[spans[mode], needed[:, mode].clip(*plain[mode][[0, -1]])]
         motions[mode] = replace(motions[mode], span=(ends.min(), ends.max()))
+    highest = max(levels.highest_transition for _, levels, _ in refined)
+    if system.interaction is not None and highest > _COLD * min(each.kT for each in system.leads):
+        plain = [_trimmed(x, motions[m].span) if m in free else x for m, x in enumerate(plain)]
+        refined = [_refine(system, well, plain, m, coarse) for m in range(len(plain))]
     return refined, motions
 
 
