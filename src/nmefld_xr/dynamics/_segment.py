@@ -21,7 +21,7 @@ from nmefld_xr.dynamics.kernel import (
 )
 from nmefld_xr.dynamics.start import Bounds, Launch
 from nmefld_xr.dynamics.tables import GridTable, NodeTable, Table, WorkingSet
-from nmefld_xr.schema import Array, FloatArray, Status
+from nmefld_xr.schema import Array, Status
 
 SAMPLED = ("position", "momentum", "stochastic_force")
 ENDS = ("status", "stop_mode", "final_time", "final_position", "final_momentum")
@@ -78,9 +78,9 @@ class Segment:
         x, p = state.phase[:, :modes], state.phase[:, modes:-1]
         return dict(zip(ENDS, (status, state.words[:, STOP_MODE], time, x, p), strict=True))
 
-    def _axes(self, table: Table) -> FloatArray:
+    def _axes(self, table: Table) -> Arrays:
         lattice = table.lattice
-        axes = self.bounds.on(lattice) | {
+        return self.bounds.on(lattice) | {
             "inverse_mass": 1 / table.mass,
             "origin": lattice.origin,
             "inverse_spacing": 1 / lattice.spacing,
@@ -88,7 +88,6 @@ class Segment:
             "inverse_period": lattice.periodic / lattice.cells,
             "stride": table.strides * table.columns.pitch,
         }
-        return np.array([axes[name] for name in AXES], dtype=float)
 
     def work(self, table: Table, state: State, rows: Array, samples: int) -> Work:
         """Lay out the kernel's arrays."""
@@ -96,6 +95,10 @@ class Segment:
         phase, words, auxiliary = state.in_blocks()
         blocks, modes, real = len(phase), variant.modes, variant.real
         sizes |= {"trajectories": blocks * LANES, "samples": -(-samples // LANES) * LANES}
+        axes = self._axes(table)
+        bounding = (np.array([axes["low"], axes["high"]]) - axes["origin"]) * axes[
+            "inverse_spacing"
+        ]
         return Work(
             phase=phase,
             auxiliary=auxiliary,
@@ -109,7 +112,9 @@ class Segment:
             # A table that has travelled to another worker has lost its alignment.
             table=aligned(rows.shape, real, rows) if rows.ctypes.data % 64 else rows,
             sizes=np.array([sizes[name] for name in SIZES], dtype=np.int64),
-            axes=self._axes(table),
+            axes=np.array([axes[name] for name in AXES], dtype=float),
+            inner=np.clip(bounding.T, 0, axes["cells"][:, None]).astype(np.int32, order="C")
+            + np.int32([1, -1]),
             latest=aligned((blocks, variant.sampled, LANES, modes, LANES), real),
             samples=aligned((variant.sampled, blocks * LANES, sizes["samples"], modes), real, None),
         )

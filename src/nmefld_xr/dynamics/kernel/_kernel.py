@@ -92,7 +92,10 @@ def _build(variant: str) -> Callable[..., int]:
                     break
                 running = False
                 for block in blocks:
-                    running |= _emit("locate", variant, work, dt, block, (step,))  # type: ignore
+                    if _emit("glance", variant, work, dt, block, ()):  # type: ignore
+                        running = True
+                    else:
+                        running |= _emit("locate", variant, work, dt, block, (step,))  # type: ignore
                 if not running:
                     break
                 if directory is not None:  # noqa: SIM102, as numba compiles this test away

@@ -16,18 +16,23 @@ def _concatenate(pieces: Sequence[Value]) -> Value:
     return pieces[0]
 
 
-def transpose(vectors: Sequence[Value]) -> list[Value]:
-    """Transpose each square tile, of which the vectors hold several side by side."""
+def _transposed_fours(a: Value, b: Value, c: Value, d: Value) -> list[Value]:
+    """Transpose each 4 × 4 tile, with the patterns that x86 and ARM do in one instruction."""
+    n, result = a.llvm.type.count, []
 
     def within_fours(a: Value, b: Value, pattern: tuple[int, ...]) -> Value:
-        return a.shuffle(b, [first + lane for first in range(0, LANES, 4) for lane in pattern])
+        return a.shuffle(b, [first + lane for first in range(0, n, 4) for lane in pattern])
 
-    # These patterns are the ones that x86 and ARM do in one instruction.
-    n, result = LANES, []
-    for a, b, c, d in zip(*[iter(vectors)] * 4, strict=True):
-        for pairs in ((0, n, 1, n + 1), (2, n + 2, 3, n + 3)):
-            ab, cd = within_fours(a, b, pairs), within_fours(c, d, pairs)
-            result += [within_fours(ab, cd, (i, i + 1, n + i, n + i + 1)) for i in (0, 2)]
+    for pairs in ((0, n, 1, n + 1), (2, n + 2, 3, n + 3)):
+        ab, cd = within_fours(a, b, pairs), within_fours(c, d, pairs)
+        result += [within_fours(ab, cd, (i, i + 1, n + i, n + i + 1)) for i in (0, 2)]
+    return result
+
+
+def transpose(vectors: Sequence[Value]) -> list[Value]:
+    """Transpose each square tile, of which the vectors hold several side by side."""
+    n, fours = LANES, range(0, len(vectors), 4)
+    result = [each for first in fours for each in _transposed_fours(*vectors[first : first + 4])]
     if len(vectors) == 4:
         return result
     lower = [lane + (n - 4 if lane & 4 else 0) for lane in range(LANES)]
@@ -46,6 +51,24 @@ def corner_weights(fractions: Sequence[Value]) -> list[Value]:
     return weights
 
 
+def _interpolate_wide(
+    corners: Sequence[Sequence[Memory]], weights: Sequence[Value], tiles: Value | int, out: Memory
+) -> None:
+    """Four trajectories at a time, so that their weights and addresses stay in registers."""
+    for quarter in range(LANES // 4):
+        lanes = range(4 * quarter, 4 * quarter + 4)
+        spread = [[weight.shuffle(weight, [lane] * 8) for weight in weights] for lane in lanes]
+        with out.code.loop(tiles) as index:
+            blended = (
+                dot(factors, [row[lane].by(8)[index] for row in corners])
+                for lane, factors in zip(lanes, spread, strict=True)
+            )
+            for column, pair in enumerate(_transposed_fours(*blended)):
+                for half in (0, 4):
+                    part = pair.shuffle(pair, range(half, half + 4))
+                    (out + (index * 8 + column + half)).by(4)[quarter] = part
+
+
 def interpolate(
     corners: Sequence[Sequence[Memory]],
     weights: Sequence[Value],
@@ -54,6 +77,8 @@ def interpolate(
     out: Memory,
 ) -> None:
     """Write Σ weight·row, one vector a column. ``corners[corner][lane]`` is a row of the table."""
+    if tile == 8:
+        return _interpolate_wide(corners, weights, tiles, out)
     groups = [range(first, LANES, tile) for first in range(tile)]
     spread = [
         [

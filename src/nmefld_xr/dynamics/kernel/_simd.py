@@ -16,6 +16,7 @@ from numba.core import cgutils
 
 LANES = 16
 SINGLE, DOUBLE, WORD, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+BIT = ir.IntType(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +153,14 @@ class Value:
             self.code, self.code.builder.select(self.llvm, chosen.llvm, chosen.like(otherwise).llvm)
         )
 
+    def blend(self, chosen: "Value", otherwise: "Value") -> "Value":
+        """As `select`, but LLVM cannot make it a masked store, which is slow on AMD's cores."""
+        return self.select(chosen, otherwise.frozen()).frozen()
+
+    def rounded(self) -> "Value":
+        """A product that later sums take as it is, and do not fuse with."""
+        return Value(self.code, self.llvm)
+
     def clip(self, low: "Value | float", high: "Value | float") -> "Value":
         """The value within its bounds. NaN gives `low`."""
         raised = (self > low).select(self, low)
@@ -160,6 +169,16 @@ class Value:
     def any(self) -> "Value":
         """Whether this mask holds in any lane."""
         return ~Value(self.code, self.code.builder.bitcast(self.llvm, ir.IntType(LANES))).equals(0)
+
+    def all(self) -> "Value":
+        """Whether this mask holds in every lane."""
+        return ~(~self).any()
+
+    def frozen(self) -> "Value":
+        """Some number, also where LLVM leaves a conversion out of range undefined."""
+        frozen = ir.Instruction(self.code.builder.block, self.llvm.type, "freeze", [self.llvm])
+        self.code.builder._insert(frozen)
+        return Value(self.code, frozen)
 
     def _shaped(self, element: Any) -> Any:
         return ir.VectorType(element, self.llvm.type.count) if self.is_vector else element
@@ -240,6 +259,10 @@ class Code:
         stop = count.llvm if isinstance(count, Value) else INDEX(count)
         with cgutils.for_range(self.builder, stop) as loop:
             yield Value(self, loop.index)
+
+    def either(self, condition: Value, likely: bool | None = None) -> Any:
+        """Two contexts, of which the first runs if the scalar `condition` holds."""
+        return self.builder.if_else(condition.llvm, likely=likely)
 
     def when(self, condition: Value, likely: bool | None = None) -> Any:
         """Run the body only if the scalar `condition` holds."""

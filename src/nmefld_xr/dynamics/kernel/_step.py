@@ -11,7 +11,17 @@ from itertools import product
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
 from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate, transpose
 from nmefld_xr.dynamics.kernel._scheme import Frame
-from nmefld_xr.dynamics.kernel._simd import DOUBLE, INDEX, LANES, WORD, Code, Memory, Value, dot
+from nmefld_xr.dynamics.kernel._simd import (
+    BIT,
+    DOUBLE,
+    INDEX,
+    LANES,
+    WORD,
+    Code,
+    Memory,
+    Value,
+    dot,
+)
 from nmefld_xr.dynamics.kernel._work import AXES, COEFFICIENTS, SIZES, STATUS, STOP_MODE, Variant
 from nmefld_xr.schema import Status
 
@@ -79,30 +89,54 @@ class Step:
         self.words[STOP_MODE] = which
         self.end_time[0] = ending.select(delay + step.to(DOUBLE) * self.dt, self.end_time[0])
 
-    def locate(self, step: Value) -> Value:
-        """Find the cell of the step's midpoint. Returns whether any trajectory is running.
-
-        It moves no running trajectory, so it can be repeated once a missing cell is there.
-        """
+    def _places(self) -> tuple[list[Value], list[Value]]:
+        """The step's midpoint, and the same in cells from the lattice's origin."""
         middle = [self.x[mode] + self._half_drift(mode, self.p[mode]) for mode in self.modes]
-        self._check(middle, step, 0.5)
-        row = self.code.constant(0, WORD)
-        for mode in self.modes:
-            cells = self._axis("cells", mode)
-            place = (middle[mode] - self._axis("origin", mode)) * self._axis(
-                "inverse_spacing", mode
-            )
-            if self.variant.periodic:
-                place = place - (place * self._axis("inverse_period", mode)).call("floor") * cells
-            # Only trajectories that have ended can lie outside. They must still read valid memory.
-            place = place.clip(0, cells * (1 - 2.0**-50))
-            cell = place.to(WORD)
+        places = [
+            ((x - self._axis("origin", mode)) * self._axis("inverse_spacing", mode)).rounded()
+            for mode, x in enumerate(middle)
+        ]
+        return middle, places
+
+    def _settle(self, places: Sequence[Value]) -> list[Value]:
+        """Store the cells of the `places`, and where in them they lie."""
+        cells, row = [place.to(WORD).frozen() for place in places], self.code.constant(0, WORD)
+        for mode, (place, cell) in enumerate(zip(places, cells, strict=True)):
             self.arrays["fractions"][mode] = (place - cell.to(DOUBLE)).to(self.real)
             if self.variant.cached:
                 self.arrays["cells"][mode] = cell
             row = row + cell * self._axis("stride", mode).to(WORD)
         if not self.variant.cached:
             self.arrays["cells"][self.variant.modes] = row
+        return cells
+
+    def glance(self) -> Value:
+        """Do as `locate`, and say so, if all trajectories run and none is in a cell with a bound.
+
+        Comparing cells costs a third of comparing positions.
+        """
+        if self.variant.periodic:
+            return Value(self.code, BIT(0))
+        inner, outside = self.arrays["inner"].by(1), self.words[STATUS]
+        outside = outside | -outside
+        for mode, cell in enumerate(self._settle(self._places()[1])):
+            outside = outside | (cell - inner[2 * mode]) | (-cell + inner[2 * mode + 1])
+        return ~(outside < 0).any()
+
+    def locate(self, step: Value) -> Value:
+        """Find the cell of the step's midpoint. Returns whether any trajectory is running.
+
+        It moves no running trajectory, so it can be repeated once a missing cell is there.
+        """
+        middle, places = self._places()
+        self._check(middle, step, 0.5)
+        for mode, place in enumerate(places):
+            cells = self._axis("cells", mode)
+            if self.variant.periodic:
+                place = place - (place * self._axis("inverse_period", mode)).call("floor") * cells
+            # Only trajectories that have ended can lie outside. They must still read valid memory.
+            places[mode] = place.clip(0, cells * (1 - 2.0**-50))
+        self._settle(places)
         return self._running().any()
 
     def _corners(self) -> list[list[Memory]]:
@@ -156,24 +190,44 @@ class Step:
             impulses.append((force + electronic * 0.5) * half_step)
             free.append(self.p[mode].to(self.real) + impulses[mode])
 
-        running, mean = self._running(), []
+        mean, moved = [], []
         for mode in self.modes:
             impulse = dot(row("damping", mode), free, impulses[mode])
             x, p = self.x[mode], self.p[mode]
             mean.append(p.to(self.real) + impulse)
             middle = p + impulse.to(DOUBLE)
-            self.x[mode] = running.select(x + self._half_drift(mode, middle + middle), x)
-            self.p[mode] = running.select(middle + impulse.to(DOUBLE), p)
+            moved.append((self.x + mode, x + self._half_drift(mode, middle + middle)))
+            moved.append((self.p + mode, middle + impulse.to(DOUBLE)))
+        self._update(moved)
         friction.drive(memory, mean)
+
+    def _update(self, values: Sequence[tuple[Memory, Value]]) -> None:
+        """Store the values of the running trajectories."""
+        running = self._running()
+        with self.code.either(running.all(), likely=True) as (every, some):
+            with every:
+                for place, value in values:
+                    place[0] = value
+            with some:
+                for place, value in values:
+                    place[0] = running.blend(value, place[0])
 
     def record(self, step: Value, block: Value, sample: Value) -> None:
         """Take a sample of the running trajectories. Those of the others are left undefined."""
         self._check([self.x[mode] for mode in self.modes], step, 0.0)
         place = sample & (LANES - 1)
-        for variable, source in enumerate([self.x, self.p, self.noise][: self.variant.sampled]):
-            out = self.arrays["latest"] + (place + variable * LANES) * self.variant.modes
-            for mode in self.modes:
-                out[mode] = self._running().select(source[mode].to(self.real), out[mode])
+        sources = [self.x, self.p, self.noise][: self.variant.sampled]
+        latest = self.arrays["latest"] + place * self.variant.modes
+        self._update(
+            [
+                (
+                    latest + (variable * LANES * self.variant.modes + mode),
+                    source[mode].to(self.real),
+                )
+                for variable, source in enumerate(sources)
+                for mode in self.modes
+            ]
+        )
         with self.code.when(place.equals(LANES - 1), likely=False):
             self.write(block, sample)
 

@@ -104,6 +104,8 @@ class Work(NamedTuple):
     table: Array
     sizes: Array
     axes: Array
+    #: (mode, 2), int32: the first and the last cell that lie wholly within the bounds.
+    inner: Array
     #: (block, variable, sample, mode, lane): the latest 16 samples of the position, the momentum
     #: and perhaps the stochastic force.
     latest: Array
