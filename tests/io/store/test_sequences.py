@@ -13,7 +13,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 from stores import killed_after, walk
@@ -194,19 +194,20 @@ class Steps(RuleBasedStateMachine):
                 np.testing.assert_array_equal(dataset.position.values, expected.position.values)
 
 
-def explore(sequences, forks=False):
+def explore(sequences, forks=False, number=0):
     counts = dict.fromkeys(["sequences", "kills", "saves", "refusals"], 0)
     machine = type("Steps", (Steps,), {"forks": forks, "counts": counts})
     options = {"stateful_step_count": 5, "suppress_health_check": list(HealthCheck)}
     with dask.config.set(scheduler="synchronous"):
-        run_state_machine_as_test(machine, settings=settings(max_examples=sequences, **options))
-    print(counts)
+        run_state_machine_as_test(
+            seed(number)(machine), settings=settings(max_examples=sequences, **options)
+        )
     return counts
 
 
 @pytest.mark.parametrize("sequences", [40, pytest.param(10_000, marks=pytest.mark.long)])
 def test_sequences(sequences):
-    counts = explore(sequences)
+    print(counts := explore(sequences))
     assert counts["sequences"] >= sequences
     assert all(counts.values())
 
@@ -215,4 +216,10 @@ def test_sequences(sequences):
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("kills", [3, pytest.param(1000, marks=pytest.mark.long)])
 def test_real_kills(kills):
-    assert explore(kills * 3 // 5 + 3, forks=True)["kills"] >= kills
+    """The machine's own assertions are the test."""
+    made = 0
+    for number in range(kills):
+        if (made := made + explore(kills // 10 + 3, forks=True, number=number)["kills"]) >= kills:
+            break
+    print(made, "kills")
+    assert made >= kills
