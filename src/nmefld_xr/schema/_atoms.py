@@ -43,7 +43,6 @@ OTHERS = {
     "final_azimuth": Variable("trajectory", "degree", "final azimuth, from the forward direction"),
     "rotational_level": Variable("rotational_level", "1", "rotational level", "int64"),
     "final_rotational_level": Variable("trajectory", "1", "final rotational level, not rounded"),
-    "n_failed": Variable("", "1", "number of trajectories whose calculator failed", "int64"),
 }
 
 VARIABLES = STRUCTURE | TRAJECTORIES | ESTIMATES | ERRORS | OTHERS

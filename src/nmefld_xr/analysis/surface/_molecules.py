@@ -19,8 +19,8 @@ _SLACK = 0.01
 
 def without_slab(ensemble: xr.Dataset) -> xr.Dataset:
     """The ensemble with only the atoms of its molecules, which is all that a task then loads."""
-    index = require(ensemble, MOLECULES, EXPECTED)["molecule_index"]
-    index = index.isel(dict.fromkeys(set(index.dims) - {"atom"}, 0)).values  # a join adds others
+    given = require(ensemble, MOLECULES, EXPECTED)["molecule_index"]
+    index = given.isel(dict.fromkeys(set(given.dims) - {"atom"}, 0)).values  # a join adds others
     if not np.any(index >= 0):
         raise InputError("The ensemble has lost the atoms of its molecules. Keep them in a cut.")
     return ensemble.isel(atom=np.flatnonzero(index >= 0))

@@ -1,0 +1,13 @@
+from ._bridge import forces_along as forces_along
+from .emt import HydrogenOnMetal as HydrogenOnMetal
+from .ensemble import Adsorbate as Adsorbate
+from .ensemble import Beam as Beam
+from .ensemble import propagate as propagate
+from .friction import LDFA as LDFA
+from .friction import MemoryFriction as MemoryFriction
+from .friction import TensorFriction as TensorFriction
+from .motion import ElectronicLangevin as ElectronicLangevin
+from .motion import TwoTemperatureModel as TwoTemperatureModel
+from .results import angular_distribution as angular_distribution
+from .results import final_states as final_states
+from .results import to_atoms as to_atoms

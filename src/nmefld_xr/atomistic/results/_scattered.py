@@ -1,0 +1,53 @@
+"""What the distributions of scattered molecules share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from nmefld_xr.analysis.surface import Endings, checked, molecule_doubts
+from nmefld_xr.core import Point
+from nmefld_xr.errors import InputError
+from nmefld_xr.schema import Array, Status, verdict
+
+EXPECTED = "an ensemble from atomistic.propagate"
+
+
+def of_atoms(ensemble: object) -> xr.Dataset:
+    """The ensemble, if it is one of whole atoms."""
+    ensemble, layout = checked(ensemble)
+    if layout.modes:
+        raise InputError(f"Expected {EXPECTED}, with the dimensions atom and axis.")
+    return ensemble
+
+
+def with_errors(*names: str) -> list[str]:
+    return [name + suffix for name in names for suffix in ("", "_error")]
+
+
+class Scattered:
+    """The trajectories of a sweep point whose molecule has `left` above the surface."""
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+        self._endings = Endings(point, "They are left out, which may bias the result.")
+        self.left: Array = point["status"] == Status.STOPPED_ABOVE
+
+    def result(
+        self, counted: int, doubts: Iterable[str] = (), **estimates: tuple[Any, Any]
+    ) -> dict[str, Any]:
+        """The `estimates`, each a value and its error, with the counts and the verdict."""
+        endings, own = self._endings, list(doubts)
+        if not counted:
+            own.append("No molecule left that could be counted. Give a stop, or a longer duration.")
+        elif (late := self._point["able_to_leave"].sum()) > max(1, counted**0.5):
+            own.append(f"Another {late} have the energy to leave. Use a longer duration.")
+        if overflowed := endings.counts["n_overflowed"]:
+            own.append(f"{overflowed} trajectories overflowed. Use a smaller dt.")
+        values = [value for pair in estimates.values() for value in pair]
+        return (
+            dict(zip(with_errors(*estimates), values, strict=True))
+            | endings.counts
+            | {"n_counted": counted}
+            | verdict([*own, *molecule_doubts(self._point, endings)])
+        )
