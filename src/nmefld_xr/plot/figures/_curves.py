@@ -16,6 +16,7 @@ from nmefld_xr.schema import Layout
 MOST_CURVES = 24
 
 _SYMBOLS = {"delta": "Δ", "phi": "Φ", "omega": "ω", "mode_other": "with"}
+_PRINTED = {"hbar": "ħ", "angstrom": "Å", "G0": "G₀", "**2": "²", "**3": "³", "*": " "}
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -98,7 +99,7 @@ def title(array: xr.DataArray, name: str | None = None) -> str:
     """An axis label, with the unit of `array` unless it has none."""
     name = name or str(array.attrs.get("long_name", array.name))
     units = str(array.attrs.get("units", "1"))
-    for plain, printed in (("hbar", "ħ"), ("angstrom", "Å"), ("**2", "²"), ("*", " ")):
+    for plain, printed in _PRINTED.items():
         units = units.replace(plain, printed)
     return name if units == "1" else f"{name} [{units}]"
 
