@@ -16,7 +16,7 @@ from nmefld_xr.embedding.common import (
     spectrum,
 )
 from nmefld_xr.errors import InputError, warn
-from nmefld_xr.schema import GAUGES, Array, FloatArray, Layout, carried
+from nmefld_xr.schema import GAUGES, INELASTIC, Array, FloatArray, Layout, carried
 from nmefld_xr.units import to_internal
 
 _SCALES = ("mode_frequency", "equilibrium_position", "thermal_energy")
@@ -149,8 +149,10 @@ def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
     inputs += [name for name in _SCALES if name in forces and name not in inputs]
     from_files, boundaries = "forces_given" in forces.attrs, Layout.of(forces).boundaries(forces)
     kernel = partial(_limit, float(frequency), from_files, boundaries)
+    # White noise at ω = 0 drives no zero-point motion, which these terms of the current presuppose.
+    unfit = [name for name in INELASTIC if frequency == 0 and name in forces.data_vars]
     return (
-        carried(forces)
+        carried(forces.drop_vars(unfit))
         .assign(map_points(kernel, forces, inputs, outputs, name="markovian"))
         .assign_attrs(
             stage="embedding", embedding_method="markovian", embedding_omega=float(frequency)
