@@ -59,6 +59,14 @@ def test_against_codata(text, kind, expected):
     assert value == pytest.approx(expected, rel=1e-8)
 
 
+def test_units_of_transport():
+    for quantum in ("G0", "G₀"):
+        assert factor("e**2/hbar", quantum) == pytest.approx(np.pi)
+    assert factor("e**2/hbar/eV", "G0/V") == pytest.approx(np.pi)
+    assert factor("e**2/hbar", "nS") == pytest.approx(1e9 * si.e**2 / si.hbar)
+    assert factor("e**2*eV/hbar", "A**2/Hz") == pytest.approx(si.e**3 / si.hbar, 1e-12, 0)
+
+
 def test_constants_do_not_follow_pint():
     """CODATA 2022, to the bit. pint 0.24.4 has the values of 2018."""
     assert factor("u", "hbar**2/eV/angstrom**2") == 239.22533402911

@@ -52,6 +52,7 @@ _SPELLINGS = {
     "hbar": "hbar ħ",
     "terahertz": "thz",
     "avogadro_number": "mol",
+    "conductance_quantum": "g0 g_0",
     "radian": "rad radian radians",
     "degree": "deg degree degrees",
 }
@@ -120,6 +121,7 @@ def _expression(unit: str, spectroscopic: bool) -> str:
         name = _WORDS.get(match[1].lower(), match[1])
         if spectroscopic:
             name = {"centimeter": "(cm/planck_constant/c)", "A": "angstrom"}.get(name, name)
+            name = match[1] if re.fullmatch("[fpn]?S", match[1]) else name
         if cycles:
             name = f"(turn*{name})"
         return f"({name}**{match[2] or match[3] or 1})"
@@ -162,7 +164,7 @@ def _parse(unit: str, spectroscopic: bool) -> _Unit:
 def factor(unit: str, target: str) -> float | None:
     """What turns a number in `unit` into one in `target`, or None if they measure different things.
 
-    cm⁻¹ is read as an energy, and A as ångström, only where nothing else fits.
+    cm⁻¹ is read as an energy, A as ångström and S as siemens only where nothing else fits.
     """
     if unit == target:
         return 1.0
