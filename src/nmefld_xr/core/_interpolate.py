@@ -16,7 +16,7 @@ from scipy.interpolate import (
     NdBSpline,
     make_interp_spline,
 )
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
 
 from nmefld_xr.core._ringing import calm_slopes, ripples
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray
@@ -309,13 +309,13 @@ def rough_cells(tensors: Array, grid: Grid, boundaries: Sequence[str]) -> Array:
 def unresolved_peak(
     tensors: Array, grid: Grid, boundaries: Sequence[str]
 ) -> tuple[int, ...] | None:
-    """The node at which a friction changes by half its peak within one rough cell, if any does."""
+    """The node at which a friction changes by half its peak in one step, beside a rough cell."""
     size = abs(tensors.real).reshape(*tensors.shape[: len(grid)], -1).max(axis=-1)
     around = corners(size, len(grid))
     jumps = np.ptp(around, axis=0)
     if not jumps.max() > size.max() / 2 or min(size.shape) < 5:
         return None
-    jumps *= rough_cells(tensors, grid, boundaries)
+    jumps *= maximum_filter(rough_cells(tensors, grid, boundaries), 3)
     cell = np.unravel_index(jumps.argmax(), jumps.shape)
     corner = np.unravel_index(around[(slice(None), *cell)].argmax(), (2,) * len(grid))
     return tuple(map(int, np.add(cell, corner))) if jumps.max() > size.max() / 2 else None

@@ -270,3 +270,22 @@ def test_damaged_text_is_read_or_refused_with_its_line(text, data):
         assert all(np.isfinite(each).all() for each in tables)
         return
     assert re.match(r"a, line \d+", message)
+
+
+@pytest.mark.parametrize("spelling", ["{:.3E}", "{:.6f}", "{:.5e}"])
+def test_a_file_that_ends_inside_its_last_number(spelling):
+    text = joined(
+        [LONG[0], *([*row[:2], spelling.format(float(row[2]) / 1000)] for row in LONG[1:])]
+    )
+    assert parse_table("a", text[:-1]).values[-1, 2] == pytest.approx(0.003)
+    for lost in range(2, len(spelling.format(0.003)) + 1):
+        with pytest.raises(nx.InputError, match=r"line 13.*(ends inside|text among)"):
+            parse_table("a", text[:-lost])
+
+
+@pytest.mark.parametrize(
+    "cells", [("0.25", "0.75", "1.5"), ("1e-3", "2e-3", "0"), ("1", "2", "3.")]
+)
+def test_typed_numbers_need_no_last_newline(cells):
+    text = "x,friction\n" + "\n".join(f"{n},{cell}" for n, cell in enumerate(cells))
+    assert parse_table("a", text).values[:, 1].tolist() == list(map(float, cells))

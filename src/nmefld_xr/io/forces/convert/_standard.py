@@ -217,7 +217,7 @@ def arrange(source: Source, modes: tuple[str, ...], named: Iterable[str]) -> Non
 
     `named` are the names that the caller gave to columns.
     """
-    _check_markovian(source, modes, named)
+    _check_markovian(source, modes, (*named, *source.parameters))
     for dim in (*modes, "omega", "t"):
         if dim in source.data.dims:
             _sort_grid(source, dim)

@@ -27,6 +27,7 @@ NAME = "FHI-aims path"
 
 _GEOMETRY = "geometry.in"
 _COMMENT = re.compile("#.*")
+_START = re.compile("init|start|reactant|^is$", re.I)
 _ISOTOPES = {"D": 2.01410178, "T": 3.01604928}  # in u
 #: A path that turns by more than about 105° from one step to the next is out of order.
 _TURN = -0.25
@@ -142,6 +143,9 @@ def _path(files: list[Path], positions: FloatArray, atoms: Any, free: bool) -> t
         raise InputError(f"{files[at].parent} and {files[at + 1].parent} hold the same geometry.")
     if len(back := _turns_back(steps)) and free:
         order = _chain(positions, atoms)
+        ends = [files[order[end]].parent.name for end in (0, -1)]
+        first = min(ends, key=lambda name: (not _START.search(name), natural_order(name)))
+        order = order if first == ends[0] else order[::-1]
         steps = _steps(positions[order[:-1]], positions[order[1:]], atoms)
     if len(back) and (not abs(steps).max(axis=(1, 2)).all() or len(_turns_back(steps))):
         raise InputError(

@@ -108,7 +108,8 @@ def _joined(
             raise InputError(f"{given.name}: {key} differs between {names[0]} and {other}.")
         single = values.size == len(names)
         if single and known[key] == "energy" and "potential" not in known.values():
-            result["potential"] = values.ravel()[np.argsort(places)].reshape(shape), unit
+            energies = values.ravel()[np.argsort(places)]
+            result["potential"] = energies.reshape(shape), headings[key][1] or unit
         elif key in keys or (key in attributes and known[key] != "potential"):
             continue
         elif same and (known[key] in ("omega", "t", "mode") or values.ndim == 1):

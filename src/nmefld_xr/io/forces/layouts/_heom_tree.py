@@ -329,4 +329,12 @@ def read(given: Given) -> Source:
     listed = () if _labels(folder.absolute().name).keys() & {"phi", "x"} else ("phi",)
     data = data.squeeze([key for key in axes if len(axes[key]) == 1 and key not in listed])
     frequency = _frequency(folder, assumed)
-    return Source(name, data, bare=True, assumed=assumed, frequency=frequency, adaptive=True)
+    return Source(
+        name,
+        data,
+        bare=True,
+        assumed=assumed,
+        parameters=_SWEEP,
+        frequency=frequency,
+        adaptive=True,
+    )

@@ -115,6 +115,8 @@ class Source:
     #: Sentences on what the data do not state, and was taken to be so.
     assumed: list[str] = field(default_factory=list)
     layout: str = ""
+    #: Dimensions that the layout knows to be swept parameters.
+    parameters: tuple[str, ...] = ()
     #: Ω of the harmonic potential that belongs to the data. NaN if the caller must give it.
     frequency: float | None = None
     #: For a path, the sum of the straight steps up to each position. Other programs call that x.

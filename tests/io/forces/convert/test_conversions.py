@@ -1,0 +1,185 @@
+"""Ordinary data that need more than a change of unit."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import nmefld_xr as nx
+
+KT = 0.025852
+ATOM = {"mass": "1.008 u", "temperature": "300 K"}
+UNITS = {"friction": "1/ps", "x": "angstrom"}
+X, OMEGA = np.linspace(-1, 1, 9), np.linspace(0, 0.5, 26)
+WELL = {"potential": nx.harmonic(0.12), "units": UNITS}
+
+
+def frame(columns):
+    values = np.broadcast_arrays(*columns.values())
+    return pd.DataFrame({name: each.ravel() for name, each in zip(columns, values, strict=True)})
+
+
+def per_ps(friction):
+    return nx.to_units(friction, "u/ps").values / 1.008
+
+
+@pytest.mark.parametrize("points", [8, 48])
+@pytest.mark.parametrize(("start", "whole"), [(0, False), (0.5, False), (2.3, False), (0, True)])
+@pytest.mark.parametrize("shown_by", ["potential", "friction", "formula"])
+def test_a_periodic_grid_with_or_without_its_end(points, start, whole, shown_by):
+    def wave(x):
+        return 0.1 * (1 - np.cos(2 * np.pi * x / 2.4))
+
+    x = (start + np.arange(points + whole)) * 2.4 / points
+    friction = 2 + (shown_by == "friction") * 10 * wave(x)
+    potential = {"potential": wave(x), "formula": wave}.get(shown_by)
+    options = {"potential": potential, "boundary": "periodic", "units": UNITS}
+    forces = nx.read_forces(friction, x=x, **options, **ATOM)
+    np.testing.assert_allclose(forces.x, (start + np.arange(points + 1)) * 2.4 / points)
+    np.testing.assert_allclose(
+        forces.potential, wave(forces.x) * (potential is not None), atol=1e-12
+    )
+
+
+def test_a_cusp_at_the_end_of_a_period_is_no_missing_point():
+    x = np.linspace(0, 2, 21)
+    options = {"potential": 0.1 * np.sin(np.pi * x / 2), "boundary": "periodic", "units": UNITS}
+    assert nx.read_forces(2.0, x=x, **options, **ATOM).x.size == 21
+
+
+@pytest.mark.parametrize("name", ["x [degrees]", "phi [deg]", "θ (°)"])
+def test_a_rotor(name):
+    angle = np.linspace(-60, 60, 41)
+    energy = 0.05 * (1 - np.cos(3 * np.radians(angle)))
+    table = frame({name: angle, "friction [1/ps]": 2.0, "potential [eV]": energy})
+    forces = nx.read_forces(table, mass="3 u*angstrom^2", temperature="300 K")
+    np.testing.assert_allclose(nx.to_units(forces.x, "deg"), angle, atol=1e-12)
+    exact = np.sqrt(9 * 0.05 * 9648.533 / 3)
+    assert nx.to_units(forces.mode_frequency, "1/ps") == pytest.approx(exact, rel=0.002)
+    np.testing.assert_allclose(nx.to_units(forces.friction_spectrum, "u Å^2/ps"), 6)
+    with pytest.raises(nx.InputError, match="moment of inertia"):
+        nx.read_forces(table, **ATOM)
+
+
+def test_an_angle_beside_a_length():
+    z, angle = np.meshgrid(X, np.linspace(-30, 30, 7))
+    columns = {"z [Å]": z, "a [deg]": angle, "zz [1/ps]": 1, "az [1/ps]": 0, "aa [1/ps]": 2}
+    table = frame(columns | {"potential [eV]": z**2 + np.radians(angle) ** 2})
+    forces = nx.read_forces(table, mass={"z": "1 u", "a": "4 u Å^2"}, temperature="300 K")
+    frequency = forces.mode_frequency
+    assert frequency.sel(mode="z") / frequency.sel(mode="a") == pytest.approx(2)
+
+
+@pytest.mark.parametrize("mode", ["d", "u", "q", "w", "e"])
+@pytest.mark.parametrize("container", ["table", "dataset"])
+def test_a_mode_may_have_a_name_that_means_something_else(mode, container):
+    a, z = np.meshgrid(X, X[:5])
+    elements = {mode * 2: 5 + a, f"{mode}z": 0.7, "zz": 3.0}
+    table = frame({f"{mode} [Å]": a, "z [Å]": z} | {f"{k} [THz]": v for k, v in elements.items()})
+    options = {"mass": {mode: "1 u", "z": "4 u"}, "temperature": "300 K"}
+    forces = nx.read_forces(table, **options)
+    if container == "dataset":
+        forces = nx.read_forces(forces[["friction_spectrum"]], **options)
+    tensor = nx.to_units(forces.friction_spectrum, "u/ps").sel({mode: 1, "z": 0, "omega": 0})
+    np.testing.assert_allclose(
+        tensor.sel(mode=[mode, "z"], mode_other=[mode, "z"]), [[6, 1.4], [1.4, 12]]
+    )
+
+
+@pytest.mark.parametrize(("heading", "units"), [("d [Å]", None), ("d", {"d": "Å"})])
+def test_one_position_named_d(heading, units):
+    forces = nx.read_forces(frame({heading: X, "friction [1/ps]": 2 + X}), units=units, **ATOM)
+    np.testing.assert_allclose(per_ps(forces.friction_spectrum)[:, 0], 2 + X)
+
+
+@pytest.mark.parametrize("digits", ["%.3f", "%.1e"])
+def test_a_tensor_rounded_for_print(digits):
+    vector = np.array([0.3032, 0.4629, 0.1934])
+    exact = np.outer(vector, vector)
+    printed = np.char.mod(digits, exact + 4e-4 * np.eye(3, k=1)).astype(float)
+    modes = [(dim, list("abc")) for dim in ("mode", "mode_other")]
+    forces = nx.read_forces(xr.DataArray(printed, modes, attrs={"units": "1/ps"}), **ATOM)
+    friction = per_ps(nx.markovian(forces).markovian_friction).squeeze()
+    np.testing.assert_allclose(friction, exact, atol=1.5e-3 if "f" in digits else 6e-3)
+    assert np.linalg.eigvalsh(friction).min() > -1e-12
+    with pytest.raises(nx.InputError, match="not positive semidefinite"):
+        nx.read_forces(xr.DataArray(printed - 0.03 * np.eye(3), modes), **ATOM)
+
+
+@pytest.mark.parametrize("theorem", ["classical", "quantum"])
+def test_the_noise_states_the_temperature_where_the_friction_starts_from_zero(theorem):
+    friction = np.outer(X**2, OMEGA**2 / (OMEGA**2 + 0.05**2))
+    factor = 0.04 if theorem == "classical" else OMEGA / np.tanh(OMEGA / 0.04 + 1e-300)
+    options = {"x": X, "omega": OMEGA, "potential": nx.harmonic(0.03), "mass": 30.0}
+    forces = nx.read_forces(friction, noise=factor * friction, **options)
+    assert forces.thermal_energy == pytest.approx(0.02)
+    with pytest.warns(UserWarning, match="not that of this temperature"):
+        nx.read_forces(friction, noise=factor * friction, temperature="300 K", **options)
+
+
+@pytest.mark.parametrize("theorem", ["classical", "quantum"])
+def test_noise_that_came_from_a_temperature_follows_a_new_one(theorem):
+    options = {"x": X, "omega": OMEGA, "noise": theorem, "mass": "1 u"} | WELL
+    old, new = (nx.read_forces(2 - OMEGA, temperature=T, **options) for T in (KT, [KT, 3 * KT]))
+    again = nx.read_forces(old.drop_vars("kT"), temperature=[KT, 3 * KT])
+    xr.testing.assert_allclose(again.noise_spectrum, new.noise_spectrum)
+    xr.testing.assert_allclose(again.correlation, new.correlation)
+
+
+def test_masked_values_are_gaps():
+    masked = np.ma.masked_equal([2, 2, 999, 2, 2], 999)
+    for friction in (masked, {"friction": masked}, [masked * 1.0] * 2):
+        with pytest.raises(nx.InputError, match=r"x = -0\.5.*a gap"):
+            nx.read_forces(
+                friction, x=X[:5], omega=None if np.ndim(friction) < 2 else [0, 1], **WELL, **ATOM
+            )
+    with pytest.raises(nx.InputError, match="a gap"):
+        nx.Model(
+            hamiltonian=nx.tabulated(X[:5], masked),
+            leads=nx.Lead(0.2, kT=KT),
+            potential=nx.harmonic(0.03),
+        )
+
+
+@pytest.mark.parametrize("kelvin", [300, 10])
+@pytest.mark.parametrize("omega", [OMEGA + 0.01, OMEGA[1:], np.geomspace(1e-3, 0.5, 200)])
+def test_frequencies_that_start_above_zero(omega, kelvin):
+    friction = 2 / (1 + (omega / 0.4) ** 2)
+    options = {"x": X, "omega": omega, "mass": "1.008 u", "temperature": f"{kelvin} K"}
+    white = nx.markovian(nx.read_forces(friction, **options, **WELL)).compute()
+    np.testing.assert_allclose(per_ps(white.markovian_friction), 2, rtol=1e-4)
+    np.testing.assert_allclose(white.markovian_noise / white.markovian_friction, 2 * white.kT)
+
+
+def test_a_dip_at_zero_frequency_is_reported():
+    dip = 2.5 * (1 - 0.6 * np.exp(-((OMEGA / 0.03) ** 2)))
+    smooth, dipped = (
+        nx.read_forces(f, x=X, omega=OMEGA, **WELL, **ATOM) for f in (2.5 - OMEGA, dip)
+    )
+    with warnings.catch_warnings(action="error"):
+        nx.markovian(smooth).compute()
+        nx.markovian(dipped, "120 meV").compute()
+    with pytest.warns(nx.ConvergenceWarning, match=r"0\.4 times that at the mode's frequency"):
+        nx.markovian(dipped).compute()
+
+
+def test_a_peak_stays_positive_on_a_finer_grid():
+    fine = np.linspace(-1, 1, 81)
+    potential = {"x [Å]": fine, "potential [eV]": fine**2}
+    friction = {
+        "x [Å]": X,
+        "omega [eV]": OMEGA,
+        "friction [1/ps]": np.outer(1 + 40 * (X == 0), 1 - OMEGA),
+    }
+    with pytest.warns(nx.ConvergenceWarning, match="too coarse for the friction near x = 0,"):
+        forces = nx.read_forces(
+            friction,
+            potential=potential,
+            noise="classical",
+            mass="1.008 u",
+            temperature=[KT, 2 * KT],
+        )
+    assert per_ps(forces.friction_spectrum.isel(omega=0)).min() == pytest.approx(1)
+    xr.testing.assert_allclose(forces.noise_spectrum, forces.friction_spectrum * 2 * forces.kT)
