@@ -14,7 +14,7 @@ from nmefld_xr.dynamics._state import State, checkpoint_words
 from nmefld_xr.dynamics.kernel import STATUS, STOP_MODE, Arrays, Streams
 from nmefld_xr.dynamics.start import Bounds, Launch
 from nmefld_xr.dynamics.tables import potential_shares, ring_table
-from nmefld_xr.embedding.thermal import MOST_SECTIONS, thermal_inputs
+from nmefld_xr.embedding.thermal import MOST_SECTIONS, Equilibrium
 from nmefld_xr.errors import InputError, check_count, warn
 from nmefld_xr.schema import INELASTIC, Array
 
@@ -22,6 +22,7 @@ MOST_BEADS = 512
 #: The relative error that ``"auto"`` leaves in a harmonic mode's energy, (Ω/k_BT)²/8N².
 _ENERGY_ERROR = 0.004
 _ELECTRONIC = ("current", "population")
+_QUANTUM_STARTS = ("wigner", "thermal-wigner", "auto", "stationary")
 
 
 def check_beads(beads: Any) -> int | None:
@@ -35,11 +36,9 @@ def check_beads(beads: Any) -> int | None:
     return int(beads)
 
 
-def ring_inputs(embedding: xr.Dataset, what: str) -> list[str]:
-    """Check that `what` can run on the embedding, and name what else `ring_table` reads."""
-    if "potential" not in embedding:
-        raise InputError(f"{what} needs an embedding on a grid, not one from on_the_fly.")
-    return ["mode_frequency", "equilibrium_position", *thermal_inputs(embedding, what)]
+def ring_inputs(equilibrium: Equilibrium) -> list[str]:
+    """What `ring_table` reads besides the variables of one bead's table."""
+    return ["mode_frequency", "equilibrium_position", *equilibrium.inputs]
 
 
 def _enough_beads(embedding: xr.Dataset) -> int:
@@ -58,8 +57,7 @@ class Rings:
     """What a run with more than one bead does differently."""
 
     beads: int
-    #: The variables that its table needs besides those for one bead.
-    inputs: list[str]
+    equilibrium: Equilibrium
     electronic: list[str]
 
     @classmethod
@@ -68,9 +66,13 @@ class Rings:
             return None
         if record_force:
             raise InputError("record_force needs one bead: each bead has a force of its own.")
-        inputs = ring_inputs(embedding, f"beads={beads!r}")
+        equilibrium = Equilibrium.of(embedding, f"beads={beads!r}")
         electronic = [name for name in _ELECTRONIC if name in embedding]
-        return cls(count or _enough_beads(embedding), inputs + electronic, electronic)
+        return cls(count or _enough_beads(embedding), equilibrium, electronic)
+
+    @property
+    def inputs(self) -> list[str]:
+        return ring_inputs(self.equilibrium) + self.electronic
 
     @staticmethod
     def initial(initial: Any) -> Any:
@@ -95,14 +97,12 @@ class Rings:
             name: Spline(table, point.grid, boundaries, calm=name == "potential_energy")
             for name, table in tables.items()
         }
-        table = ring_table(
-            point, boundaries, f"beads={self.beads}", double=double, observed=observed
-        )
+        table = ring_table(point, boundaries, self.equilibrium, double=double, observed=observed)
         polymer = Polymer.in_bath(table, self.beads, dt)
         if polymer.error > 3:
             warn(f"The beads' bath{point.where} misses its tolerance {polymer.error:.0f}-fold.")
         widths = {name: table.shape[-1] for name, table in tables.items()}
-        return _Ring(polymer, Polymer.sampler(table, self.beads, range(len(boundaries))), widths)
+        return _Ring(polymer, widths)
 
     def finished(self, ensemble: xr.Dataset) -> xr.Dataset:
         """The ensemble without the tables that would be read at the centroid alone."""
@@ -110,15 +110,11 @@ class Rings:
         return ensemble.drop_vars(stale, errors="ignore").assign_attrs(ensemble_beads=self.beads)
 
 
-_QUANTUM_STARTS = ("wigner", "thermal-wigner", "auto", "stationary")
-
-
 @dataclass(frozen=True)
 class _Ring:
-    """One sweep point's polymers. `widths` counts the columns of each observed table."""
+    """One sweep point's polymer. `widths` counts the columns of each observed table."""
 
     polymer: Polymer
-    sampler: Polymer
     widths: dict[str, int]
 
 
@@ -127,13 +123,17 @@ class RingSegment(Segment):
     """A checkpoint holds the centroid where that of one bead holds the bead."""
 
     def start(self, ring: Any, launch: Launch, trajectories: Array) -> State:
-        """Each ring starts in equilibrium around its centroid."""
+        """Each ring starts in equilibrium around its centroid, and a thermal one as a whole."""
         table, streams, point = ring.polymer.table, Streams(launch.key, trajectories), launch.point
         if "beam_level" in point.parameters:  # the ring holds the half quantum
             level = point.parameters["beam_level"] - 0.5 + 1e-6
             point = replace(point, parameters=point.parameters | {"beam_level": level})
         x, p = replace(launch, point=point).draw(table, streams)
-        state = ring.polymer.with_bath(ring.sampler.sampled(x, streams), x, p, streams)
+        placed = "initial_position" in point or "beam_energy" in point.parameters
+        sampler = Polymer.sampler(table, ring.polymer.beads, range(len(table.mass) * placed))
+        rings = sampler.sampled(x, streams)
+        x = rings.phase[:, : len(table.mass)]
+        state = ring.polymer.with_bath(rings, x, p, streams)
         state.words[:, STATUS], state.words[:, STOP_MODE] = self.bounds.classify(table.lattice, x)
         return state
 

@@ -20,6 +20,8 @@ from nmefld_xr.schema import Array, FloatArray
 _POINTS, _ACROSS = 513, (193, 49, 17, 9)
 #: A free energy this many k_BT above the least counts for nothing.
 _EMPTY = 14.0
+#: A well that is less deep, in k_BT, holds nothing for longer than it takes to cross.
+SHALLOW = 2.0
 #: Wells count as one if the barrier between them is this many k_BT below the one that is crossed.
 _LUMPED = 3.0
 #: Rings on the reactant's side, samples in a round, and the fewest and the most rounds.
@@ -130,7 +132,13 @@ class Side:
                 break
             end = slices.axes[mode][rims[0]]
         rim = int(rims[0]) if rims and closed else None
-        return cls(slices, profile, bool(len(wells)), float(top), rim)
+        # What lies beyond a mere dip before an open end never comes back.
+        drains = direction > 0 and not (closed or wraps) and top - profile.min() < SHALLOW
+        return cls(slices, profile, bool(len(wells)) and not drains, float(top), rim)
+
+    @property
+    def depth(self) -> float:
+        return self.top - float(self.profile.min())
 
     @property
     def x(self) -> FloatArray:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from nmefld_xr.analysis.flux._free_energy import Side, Slices
+from nmefld_xr.analysis.flux._free_energy import SHALLOW, Side, Slices
 from nmefld_xr.analysis.flux._transmission import Crossing, Tally
+from nmefld_xr.analysis.verdict import CrossingJudge
 from nmefld_xr.core import Point
-from nmefld_xr.dynamics import MOST_BEADS, Polymer, longest_step, point_key
+from nmefld_xr.dynamics import MOST_BEADS, Polymer, Streams, longest_step, point_key
 from nmefld_xr.dynamics.start import Bounds
 from nmefld_xr.dynamics.tables import RingTable, ring_table
+from nmefld_xr.embedding.thermal import Equilibrium
 from nmefld_xr.errors import warn
 from nmefld_xr.schema import FloatArray, verdict
 
@@ -34,6 +36,8 @@ class Request:
     seed: int
     duration: float | None
     dt: float | None
+    equilibrium: Equilibrium
+    judge: CrossingJudge
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Plan:
     relative_error: float
     settled: bool
     doubts: tuple[str, ...]
+    friction_errors: list[tuple[str, float]]
 
 
 def _quantum(
@@ -63,8 +68,7 @@ def _quantum(
     beads = min(
         2 ** max(math.ceil(np.log2(table.frequencies.max() / table.kT)), 0), MOST_BEADS // 2
     )
-    accuracy = min(accuracy, _BEAD_ERROR / 2)
-    before, error = with_beads(beads, accuracy)
+    before, error = with_beads(beads, _BEAD_ERROR)
     while True:
         after, new_error = with_beads(2 * beads, accuracy)
         # The error falls as 1/N², so a third of the change is left.
@@ -114,7 +118,7 @@ def prepare(request: Request, point: Point) -> Plan:
     table = ring_table(
         point,
         bounds.boundaries,
-        "reactive_flux",
+        request.equilibrium,
         one_bead=request.beads == 1,
         surface=(mode, surface),
     )
@@ -148,7 +152,9 @@ def prepare(request: Request, point: Point) -> Plan:
             "friction, with smoothing= or band=."
         )
     settled = settling is not None and settling <= 1.01 * start
-    return Plan(crossing, (forward, backward), error, settled, tuple(doubts))
+    x = plane.draw(np.full(8, surface), Streams(key, np.arange(8)))
+    errors = request.judge.errors(point, x, np.sqrt(2 * table.kT * table.mass) + 0 * x)
+    return Plan(crossing, (forward, backward), error, settled, tuple(doubts), errors)
 
 
 def _return_rate(plan: Plan, tally: Tally) -> float:
@@ -186,7 +192,8 @@ def finish(plan: Plan, t: FloatArray, tally: Tally) -> dict[str, Any]:
     kappa, kappa_error = estimate(plateau / plateau.sum())
     change, change_error = estimate(late / late.sum() - (plateau & ~late) / (plateau & ~late).sum())
     missing = ""
-    if unmixed[plateau].min() < 0.4:
+    depth = min((each.depth for each in plan.crossing.sides if each.has_well), default=np.inf)
+    if unmixed[plateau].min() < 0.4 or depth < SHALLOW:
         missing = "the barrier is so low that the sides mix before it comes. Use escape_rate."
     elif not plan.settled:
         missing = (
@@ -199,6 +206,7 @@ def finish(plan: Plan, t: FloatArray, tally: Tally) -> dict[str, Any]:
             "Give a longer duration, or put the dividing surface on the barrier."
         )
     doubts = [missing and f"The transmission has no plateau: {missing}", *plan.doubts]
+    doubts += CrossingJudge.doubts(plan.friction_errors, kappa)
     if tally.overflowed:
         doubts.append(f"{tally.overflowed} trajectories overflowed. Use a smaller dt.")
     if tally.left_grid / count > max(0.01 * kappa, kappa_error / 2):

@@ -10,9 +10,11 @@ from dask.base import tokenize
 from dask.task_spec import Task, TaskRef
 
 from nmefld_xr.analysis.flux._plateau import Request, finish, prepare
+from nmefld_xr.analysis.verdict import CrossingJudge
 from nmefld_xr.core import Key, block_array, box, point_objects, single_threaded, unpack
 from nmefld_xr.dynamics import check_beads, check_size, checked_embedding, ring_inputs
 from nmefld_xr.dynamics.start import Bounds
+from nmefld_xr.embedding.thermal import Equilibrium
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import RATES, VARIABLES, VERDICT, Array, FloatArray, Layout
 from nmefld_xr.units import to_internal
@@ -154,9 +156,10 @@ def reactive_flux(
     (True, True)
     """
     embedding, inputs = checked_embedding(embedding)
-    inputs += ring_inputs(embedding, "reactive_flux")
+    equilibrium = Equilibrium.of(embedding, "reactive_flux")
     bounds, count = Bounds.of(embedding, None), check_count("trajectories", trajectories, 2)
     mode, surface = _surface(dividing_surface, embedding, bounds)
+    judge, gauges = CrossingJudge.of(embedding)
     request = Request(
         mode,
         bounds,
@@ -165,8 +168,11 @@ def reactive_flux(
         check_count("seed", seed, 0),
         _time("duration", duration),
         _time("dt", dt),
+        equilibrium,
+        judge,
     )
-    embedding = embedding.assign_coords(dividing_surface=surface)
+    embedding = embedding.assign(gauges).assign_coords(dividing_surface=surface)
+    inputs += [*ring_inputs(equilibrium), *gauges]
     layout, size = Layout.of(embedding), _CHUNK * -(-count // (_CHUNK * _MOST_CHUNKS))
     steps = (request.duration or 0) / (request.dt or 0.25 / float(embedding["fastest_rate"].max()))
     check_size(layout, count, {"trajectory": size}, 2, int(np.nan_to_num(steps)))

@@ -118,8 +118,8 @@ class Crossing:
             x = self.surface + period * np.linspace(0, 1, 257)
             whole = Slices.of(table, mode, x).free_energy
             profile, top = whole - whole[0], float(whole.max() - whole[0])
-            depths = [(side.top - side.profile.min()) for side in self.sides]
-            profile = top + (profile - top) * min(1, min(depths) / max(np.ptp(profile), 1e-9))
+            depth = min(reactant.depth, product.depth)
+            profile = top + (profile - top) * min(1, depth / max(np.ptp(profile), 1e-9))
         steps, exposed = 0, 1.0
         while steps < (most or _MOST_STEPS):
             stride = 2 * math.ceil(max(steps, 16) / 128)

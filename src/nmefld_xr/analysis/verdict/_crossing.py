@@ -13,7 +13,7 @@ from nmefld_xr.dynamics.start import Preparation
 from nmefld_xr.schema import PREPARATION, FloatArray, Layout
 
 #: A rate has a step of its own, and in equilibrium the path's history matters little.
-_CAUSES = ("fit", "kicks", "markovian")
+_CAUSES = ("fit", "markovian")
 
 
 @dataclass(frozen=True)
@@ -21,20 +21,24 @@ class CrossingJudge:
     """Judges the friction along the orbits through given states."""
 
     run: Run
+    causes: tuple[str, ...]
 
     @classmethod
     def of(cls, embedding: xr.Dataset) -> tuple["CrossingJudge", dict[str, xr.Variable]]:
         """The judge, and the lazy tables that it reads besides those of the forces."""
         record = Preparation.of(embedding, "passage").record
         tables = {name: table for name, table in record.items() if name not in PREPARATION}
-        return cls(_run(embedding, Layout.of(embedding))), tables
+        # A friction that was given need not be electronic, and may be as strong as it likes.
+        causes = _CAUSES + ("kicks",) * ("population" in embedding)
+        return cls(_run(embedding, Layout.of(embedding)), causes), tables
 
     def errors(self, point: Point, x: FloatArray, p: FloatArray) -> list[tuple[str, float]]:
         """Each cause, with its relative error in the friction."""
         states = {"final_position": x, "final_momentum": p, "status": np.zeros(len(x))}
         evidence = Evidence(self.run, replace(point, arrays=point.arrays | states))
         with np.errstate(all="ignore"):
-            return [each for each in evidence.in_friction(vibrating=False) if each[0] in _CAUSES]
+            found = evidence.in_friction(vibrating=False)
+            return [(cause, error) for cause, error in found if cause in self.causes]
 
     @staticmethod
     def doubts(errors: list[tuple[str, float]], transmission: float) -> list[str]:

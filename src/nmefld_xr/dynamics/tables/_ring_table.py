@@ -1,7 +1,7 @@
 """An embedding in equilibrium, as the rows that the beads of a ring polymer read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,8 @@ from nmefld_xr.dynamics.kernel import RingVariant, padded
 from nmefld_xr.dynamics.tables._grid_table import _curvature, _nodes, _refined, _values
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
 from nmefld_xr.dynamics.tables._table import Lattice, Method, schemes_of
-from nmefld_xr.embedding.thermal import Bath, check_equilibrium, thermal_bath
-from nmefld_xr.schema import Array, FloatArray
+from nmefld_xr.embedding.thermal import Bath, Equilibrium, thermal_bath
+from nmefld_xr.schema import FRICTION, NOISE, SURFACES, Array, FloatArray
 
 #: Beads are expected to climb this many k_BT, and one quantum, above the energy of interest.
 _CLIMB = 8.0
@@ -113,14 +113,14 @@ def _nearest(grid: Sequence[FloatArray], boundaries: Sequence[str], x: Array) ->
 def ring_table(
     point: Point,
     boundaries: tuple[str, ...],
-    what: str,
+    equilibrium: Equilibrium,
     *,
     one_bead: bool = False,
     double: bool = False,
     surface: tuple[int, float] | None = None,
     observed: Mapping[str, Spline] | None = None,
 ) -> RingTable:
-    """Build one sweep point's table, or refuse in the name of `what` if it is under bias.
+    """Build one sweep point's table, or refuse if it is not in `equilibrium`.
 
     The energy of interest is that of the well, or the lowest on the plane `surface`, which is a
     mode's index and a position. A mirrored grid is unfolded to a periodic one.
@@ -128,7 +128,8 @@ def ring_table(
     grid, mass, modes = point.grid, point["mode_mass"], len(point.grid)
     kT, frequencies = float(point["thermal_energy"]), point["mode_frequency"]
     vibration = float(np.nan_to_num(frequencies).max()) or kT
-    values = Method(*schemes_of(point.arrays), 0.0, double).prune(_values(point))
+    read = {name: point[name] for name in (*SURFACES, *FRICTION, *NOISE) if name in point}
+    values = Method(*schemes_of(read), 0.0, double).prune(_values(replace(point, arrays=read)))
     mirrored = np.array([boundary == "mirror" for boundary in boundaries])
     periodic = mirrored | [boundary == "periodic" for boundary in boundaries]
     force, centre = MeanForce(point, boundaries), point["equilibrium_position"].copy()
@@ -148,7 +149,7 @@ def ring_table(
         _CLIMB * kT + vibration
     )
     relevance = np.maximum(1 / (1 + 4 * excess**2), 0.05)
-    check_equilibrium(point, values, vibration, relevance, what)
+    equilibrium.check(point, values, vibration, relevance)
     bath = thermal_bath(values, mass, kT, vibration, relevance)
 
     s = np.broadcast_to(bath.coupling, (rough.size, *bath.coupling.shape[1:]))
