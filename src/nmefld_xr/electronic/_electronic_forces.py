@@ -12,7 +12,7 @@ import xarray as xr
 from nmefld_xr import units
 from nmefld_xr.core import Point, map_points, point_objects
 from nmefld_xr.electronic import counting, negf
-from nmefld_xr.electronic.survey import Survey, frequencies, survey, times
+from nmefld_xr.electronic.survey import Survey, frequencies, survey, times, visited
 from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion, warn
 from nmefld_xr.models import Model, System, check_model
 from nmefld_xr.schema import Array, FloatArray, Layout
@@ -76,13 +76,14 @@ class _Hierarchy:
         for system in filter(self.applies, map(model._at, model._points())):
             heom.check(system, x, self.tolerance, self.tier, self.poles)
 
-    def plan(self, model: Model, point: Point) -> Any:
+    def plan(self, model: Model, default_grid: bool, point: Point) -> Any:
         from nmefld_xr.electronic import heom
 
         system = model._at(point.parameters)
         if not self.applies(system):
             return None
-        return heom.plan(system, mesh(point.grid), self.tolerance, self.tier, self.poles)
+        spans = visited(model, system)[1] if default_grid else None
+        return heom.plan(system, mesh(point.grid), self.tolerance, self.tier, self.poles, spans)
 
 
 def _hierarchy_size(point: Point) -> dict[str, int]:
@@ -284,7 +285,8 @@ def electronic_forces(
         variables |= lazy("kernels", dataset, ["t"], _KERNELS)
     else:
         hierarchy.check(model, positions)
-        plans = point_objects(partial(hierarchy.plan, model), dataset, [], name="forces-plan")
+        choose = partial(hierarchy.plan, model, not given)
+        plans = point_objects(choose, dataset, [], name="forces-plan")
         planned = dataset.assign(truncation=(tuple(Layout.of(dataset).sweep), plans))
         plan, outputs = ["truncation"], [*spectra, *_KERNELS, "truncation_error"]
         variables |= lazy("heom", planned, ["omega", "t", "truncation"], outputs)

@@ -24,6 +24,13 @@ class Truncation:
     fock: Fock
     probes: tuple[tuple[float, ...], ...] = ()
     errors: tuple[float, ...] = ()
+    #: The (low, high) of each mode beyond which no trajectory is expected, if that is known.
+    spans: tuple[tuple[float, ...], ...] = ((-np.inf, np.inf),)
+
+    def reached(self, x: FloatArray) -> Array:
+        """Which positions lie within the `spans`, so that an error there is worth a warning."""
+        low, high = np.transpose(self.spans)
+        return ((low <= x) & (x <= high)).all(axis=1)
 
     def error(self, x: FloatArray) -> FloatArray:
         """The error at the probe nearest to each position, or NaN if none was measured."""

@@ -60,6 +60,7 @@ def plan(
     tolerance: float | None = None,
     tier: int | None = None,
     poles: int | None = None,
+    spans: FloatArray | None = None,
 ) -> Truncation:
     """Choose what is not given of the tier and the pole count, and measure the error.
 
@@ -69,6 +70,8 @@ def plan(
     error relative to their own peak counts too. A fifth of the tolerance goes to the poles.
     """
     smallest = check(system, x_probe, tolerance, tier, poles)
+    if spans is not None:
+        smallest = replace(smallest, spans=tuple(map(tuple, spans.tolist())))
     free = system.interaction is None
     if tolerance is None:
         tolerance = FREE_TOLERANCE if free and tier is None and poles is None else TOLERANCE
@@ -128,10 +131,10 @@ def plan(
         depth += 1
 
     errors = tier_error + pole_error
-    if errors.max() > tolerance:
+    if (felt := errors * smallest.reached(probes)).max() > tolerance:
         warn(
             f"HEOM at tier={depth} and poles={count} misses the tolerance {tolerance:g} at "
-            f"x = {probes[errors.argmax()]}: the tier's error is about {tier_error.max():.2g} and "
+            f"x = {probes[felt.argmax()]}: the tier's error is about {tier_error.max():.2g} and "
             f"the poles' about {pole_error.max():.2g}. Raise tier or poles."
         )
     return replace(
@@ -149,10 +152,10 @@ def solve(
     """The forces' variables at the positions `x`, of shape (position, mode), on a leading axis."""
     results = evaluate(system, x, omega, t, truncation, 1e-6)
     reduction = results["truncation_error"]
-    if reduction.max() > 1e-3:
+    if (felt := reduction * truncation.reached(x)).max() > 1e-3:
         warn(
-            f"At x = {x[reduction.argmax()]} the reduced model of the hierarchy is only good to "
-            f"{reduction.max():.2g}. The hierarchy may be unstable at tier={truncation.tier}."
+            f"At x = {x[felt.argmax()]} the reduced model of the hierarchy is only good to "
+            f"{felt.max():.2g}. The hierarchy may be unstable at tier={truncation.tier}."
         )
     results["truncation_error"] = reduction + truncation.error(x)
     return results
