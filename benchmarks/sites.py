@@ -1,0 +1,39 @@
+"""The cost of path memory against the number of sites, from the model to the embedding."""
+
+import numpy as np
+from _timing import fastest, one_core, show
+
+import nmefld_xr as nx
+
+SITES = (25, 50, 100)
+
+
+def chain(sites):
+    """A chain between biased leads, whose middle bond vibrates."""
+    h, slope = -0.2 * (np.eye(sites, k=1) + np.eye(sites, k=-1)), np.zeros((sites, sites))
+    slope[sites // 2 - 1, sites // 2] = slope[sites // 2, sites // 2 - 1] = 0.01
+    leads = {
+        name: nx.Lead((0.3 * np.eye(sites)[end]).tolist(), mu=mu, kT=0.025, bandwidth=10)
+        for name, end, mu in (("left", 0, 0.05), ("right", -1, -0.05))
+    }
+    return nx.Model(hamiltonian=lambda x: h + slope * x, leads=leads, potential=nx.harmonic(0.03))
+
+
+def measure():
+    one_core()
+    runs = [lambda model=chain(sites): nx.path_memory(model).compute() for sites in SITES]  # noqa: B008
+    seconds = fastest(*runs, repeats=1)
+    power = np.log(seconds[-1] / seconds[-2]) / np.log(SITES[-1] / SITES[-2])
+    times = ", ".join(f"{each:.1f}" for each in seconds)
+    return [
+        (
+            f"Path memory of chains of {', '.join(map(str, SITES))} sites",
+            f"{times} s, which ends as the power {power:.1f}",
+            "at most the power 3",
+            power <= 3,
+        )
+    ]
+
+
+if __name__ == "__main__":
+    show(measure())
