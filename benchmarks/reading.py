@@ -1,4 +1,4 @@
-"""Reading tables of 10⁶ and 10⁷ values: time and peak memory, each in a process of its own."""
+"""Reading large tables and many folders: time and peak memory, each in a process of its own."""
 
 import json
 import subprocess
@@ -9,11 +9,14 @@ from pathlib import Path
 import numpy as np
 
 READ = """
-import json, resource, sys, time
+import json, os, resource, sys, time
 import nmefld_xr as nx
 
 def read(path):
-    nx.read_forces(path, mass="1 u", temperature="300 K")
+    if os.path.isdir(path):
+        nx.read_forces(path, potential=nx.harmonic(0.03))
+    else:
+        nx.read_forces(path, mass="1 u", temperature="300 K")
     return time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 before, after = read(sys.argv[1]), read(sys.argv[2])
@@ -42,8 +45,41 @@ def write(path, layout, values):
     return path
 
 
+def write_tree(folder, biases, positions):
+    """Runs of the authors' HEOM code, whose integrands have 500 uneven steps each."""
+    rng, kinds = np.random.default_rng(0), []
+    for _ in range(50):
+        files, energy = {}, rng.uniform(0.1, 0.8)
+        for name, sign in (("friction", -1), ("corrfunc", 1)):
+            steps = rng.uniform(0.5, 1.5, 500) * np.minimum(0.02 * 1.3 ** np.arange(500), 0.6)
+            t = np.r_[0, steps.cumsum()]
+            kernel = 1e-3 * np.exp(-t / 20) * np.cos(energy * t)
+            rows = zip(t.tolist(), (sign * kernel).tolist(), strict=True)
+            text = "".join(f"{a:15.5f} {b:15.10f}\n" for a, b in rows)
+            files[name] = text, np.trapezoid(kernel, t)
+        kinds.append(files)
+    for bias, index in np.ndindex(biases, positions):
+        x = (index - positions // 2) / 10
+        run = folder / f"voltage_{bias / 20:.2f}eV" / f"x_{x:.1f}"
+        run.mkdir(parents=True)
+        for name, (text, total) in kinds[bias].items():
+            (run / f"{name}_integrand_heom.dat").write_text(text)
+            (run / f"{name}.dat").write_text(f"Coord. Val.\tValue\n{x:.12f}\t{total:.12f}\n")
+        (run / "adiabatic_force.dat").write_text(f"Coord. Val.\tForce\n{x:f}\t{x / 1e3:f}\n")
+        (run / "current_ad.dat").write_text(f"Coord. Val.\tCurrent\n{x:f}\t1.000000\t-1.000000\n")
+    return folder
+
+
+def folders() -> tuple[str, str, str, bool]:
+    with tempfile.TemporaryDirectory() as name:
+        trees = write_tree(Path(name, "small"), 1, 5), write_tree(Path(name, "large"), 20, 500)
+        seconds, memory = json.loads(subprocess.check_output([sys.executable, "-c", READ, *trees]))
+    work = "Reading 10,000 folders of HEOM runs, with 500 times in each kernel"
+    return work, f"{seconds:.1f} s, {memory:.0f} MB", "30 s", seconds < 30
+
+
 def measure() -> list[tuple[str, str, str, bool]]:
-    rows = []
+    rows = [folders()]
     with tempfile.TemporaryDirectory() as name:
         for layout in ("wide", "long"):
             small = write(Path(name, "small.csv"), layout, 1000)

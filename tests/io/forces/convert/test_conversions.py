@@ -94,6 +94,13 @@ def test_one_position_named_d(heading, units):
     np.testing.assert_allclose(per_ps(forces.friction_spectrum)[:, 0], 2 + X)
 
 
+def test_a_scan_with_its_energy_and_its_noise():
+    columns = {"d [Å]": X, "friction [THz]": 2.0, "D [eV/ps]": 0.1, "energy [eV]": X**2}
+    forces = nx.read_forces(frame(columns), mass="1 u")
+    np.testing.assert_allclose(forces.potential, X**2)
+    assert forces.thermal_energy == pytest.approx(0.025)
+
+
 @pytest.mark.parametrize("digits", ["%.3f", "%.1e"])
 def test_a_tensor_rounded_for_print(digits):
     vector = np.array([0.3032, 0.4629, 0.1934])

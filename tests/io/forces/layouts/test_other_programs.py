@@ -65,6 +65,10 @@ def test_a_plumed_grid_beside_friction_in_other_units():
     Path("cut.dat").write_text("".join(Path("fes.dat").read_text().splitlines(True)[:-1]))
     with pytest.raises(nx.InputError, match="cut short"):
         nx.read_forces(friction, potential="cut.dat", units=PLUMED, **ATOM)
+    sampled = np.where(d < 0.21, energy, np.inf)
+    table("sampled.dat", plumed("d ff der_d", d=(0.1, 0.22, "false")), d, sampled, 0)
+    forces = nx.read_forces(friction, potential="sampled.dat", units=PLUMED, **ATOM)
+    np.testing.assert_allclose(forces.potential, KJ * energy[:-1], atol=1e-9)
     Path("bias.dat").write_text(Path("fes.dat").read_text().replace("file.free", "metad.bias"))
     with pytest.raises(nx.InputError, match="bias or a histogram is no free energy"):
         nx.read_forces(friction, potential="bias.dat", units=PLUMED, **ATOM)

@@ -6,7 +6,6 @@ package's quantity. The integrands have no header, and each has its own times an
 
 import contextlib
 import os
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy.interpolate import splev, splint, splrep
 
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
-from nmefld_xr.io.forces.parsing import parse_rows, thinned
+from nmefld_xr.io.forces.parsing import parse_numbers, thinned
 from nmefld_xr.schema import FloatArray
 
 #: For each kernel: its file, the sign that it has there, and the file that holds its integral.
@@ -26,7 +25,6 @@ FORCE, CURRENT = "adiabatic_force.dat", "current_ad.dat"
 FILES = {FORCE, CURRENT, *(file for own, _, total in KERNELS.values() for file in (own, total))}
 
 _DIGITS = b"-+.0123456789eE \t\n"
-_HEADING = re.compile(r"\A(?:[^\n\d]*(?:[^\W\d]{3}[^\n]*)?\n)*")
 #: The last printed digit of an integrand.
 PRINTED = 1e-10
 
@@ -34,16 +32,11 @@ PRINTED = 1e-10
 def _checked_rows(path: str, columns: int | None) -> FloatArray:
     """Any spelling of the numbers, and for a fault its line."""
     text = read_text(path)
-    start = _HEADING.match(text).end()  # type: ignore[union-attr]
-    first = text[start:].partition("\n")[0].split()
-    if len(first) < 2:
-        raise InputError(f"{path} was cut short: it holds no row of numbers.")
-    line = text.count("\n", 0, start) + 1
     try:
-        rows, lines, _ = parse_rows(path, text, line, columns or len(first), start=start)
+        rows, lines = parse_numbers(path, text, columns)
     except InputError as error:
-        cut = not text.endswith("\n") and f"line {text.count(chr(10)) + 1}" in str(error)
-        raise InputError(f"{error}{' The file was cut short.' * cut}") from None
+        cut = not text.endswith("\n") or "no rows" in str(error)
+        raise InputError(f"{error}{' The file may have been cut short.' * cut}") from None
     decimals = [len(cell.partition(".")[2]) for cell in text.rpartition("\n")[2].split()]
     if decimals and decimals[-1] < decimals[0] > 4 and not text[-1].isspace():
         raise InputError(f"{path}, line {lines[-1]}: the file was cut short in its last number.")

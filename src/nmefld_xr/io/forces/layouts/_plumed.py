@@ -4,6 +4,7 @@
 variable's range. A periodic variable's grid lacks its upper end. No unit is stated.
 """
 
+import itertools
 import re
 
 import numpy as np
@@ -63,6 +64,16 @@ def _value_field(given: Given, fields: list[str]) -> str:
     return (chosen or others)[0]
 
 
+def _without_unvisited_ends(text: str) -> str:
+    """A histogram's free energy is infinite beyond the range that was sampled. Blank those rows."""
+    lines = text.split("\n")
+    rows = [at for at, line in enumerate(lines) if line.partition("#")[0].strip()]
+    for inwards in (rows, rows[::-1]):
+        for at in itertools.takewhile(lambda at: "inf" in lines[at].split()[1:2], inwards):
+            lines[at] = ""
+    return "\n".join(lines)
+
+
 def read(given: Given) -> Source:
     name, text, role = given.name, given.text, given.role
     headers = list(_FIELDS.finditer(text))
@@ -73,11 +84,16 @@ def read(given: Given) -> Source:
     variables = [f for f in fields if f"min_{f.lower()}" in settings or f.lower() in derived]
     variables = variables or fields[:-1]
     value = _value_field(given, [field for field in fields if field not in variables])
-    rows, lines, _ = parse_rows(name, text, line, len(fields), start=start)
+    assumed, body = [], text[start:]
+    bounded = len(variables) == 1 and "true" not in settings.values()
+    if bounded and (visited := _without_unvisited_ends(body)) != body:
+        assumed.append("The grid ends where the free energy becomes infinite.")
+        body, settings = visited, {}
+    rows, lines, _ = parse_rows(name, body, line, len(fields))
     if not len(rows):
         raise InputError(f"{name}, line {line}: no rows of numbers follow.")
 
-    modes, units, assumed = [], [], []
+    modes, units = [], []
     for field in variables:
         written, unit = split_heading(given.hints.rename(field))
         unit = unit or _unit(given, word_of(written), meaning(written), "x")

@@ -8,7 +8,13 @@ from nmefld_xr.io.forces.parsing._arrays import (
     unit_in,
 )
 from nmefld_xr.io.forces.parsing._curve import thinned, trace
-from nmefld_xr.io.forces.parsing._delimited import Table, number, parse_rows, parse_table
+from nmefld_xr.io.forces.parsing._delimited import (
+    Table,
+    number,
+    parse_numbers,
+    parse_rows,
+    parse_table,
+)
 from nmefld_xr.io.forces.parsing._names import (
     LABELS,
     is_length,
@@ -37,6 +43,7 @@ __all__ = [
     "meaning",
     "natural_order",
     "number",
+    "parse_numbers",
     "parse_rows",
     "parse_table",
     "positions_among",

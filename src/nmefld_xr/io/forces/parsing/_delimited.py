@@ -126,7 +126,8 @@ def _find_header(
         cells = _cells(row, delimiter)
         filled = [cell for cell in cells if cell]
         header = _names_an_axis(row, names) and not tensor  # a mode may be called x
-        if len(filled) > 1 and 2 * _numeric(filled) >= len(filled):
+        gaps = sum(cell.lower().lstrip("+-") in ("nan", "inf") for cell in filled)
+        if len(filled) > 1 and 2 * (_numeric(filled) + gaps) >= len(filled):
             # The header of a wide table is mostly numbers too, but starts with a name.
             if named and (not header or number(filled[0]) is not None):
                 return above, count, start, cells, delimiter
@@ -258,8 +259,9 @@ def _check_ending(source: str, text: str, start: int, line: int, delimiter: str 
         return
     decimals, powers = ({len(each[n] or "") for each in above if each} for n in (1, 2))
     power, open_ended = last[2] or "", tail[-1].isdigit() or tail[-1] in ".,"
-    # People type 0.25 above 1.5, but only a program prints four decimals in every row.
-    printed = len(decimals) == 1 and (min(decimals) >= 4 or min(powers) >= 2) and len(above) > 1
+    # People type 0.25 above 1.5. Only a program keeps many decimals, or pads many rows with zeros.
+    padded = len(above) > 6 and any((each[1] or "").endswith("0") for each in above if each)
+    printed = len(decimals) == 1 and len(above) > 1 and (min(decimals) >= 3 or padded)
     fewer = len(last[1] or "") < min(decimals) and not power
     if power and len(power) < min(powers - {0}, default=0):
         cut = open_ended or not int(power)
@@ -296,6 +298,12 @@ def parse_rows(
     if len(lines) and columns - 1 not in words:
         _check_ending(source, text, begin, lines[-1], delimiter)
     return values, lines, {column: list(codes) for column, codes in body.words.items()}
+
+
+def parse_numbers(source: str, text: str, columns: int | None = None) -> tuple[FloatArray, Array]:
+    """The rows and their lines, for a table whose columns are known. Any heading is passed over."""
+    _, line, start, cells, delimiter = _find_header(source, text, (), True)
+    return parse_rows(source, text, line, columns or len(cells), delimiter, start=start)[:2]
 
 
 def _is_note(heading: str, cell: str) -> bool:

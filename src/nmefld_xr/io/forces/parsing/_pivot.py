@@ -14,6 +14,7 @@ from nmefld_xr.io.forces.parsing._delimited import Table, number
 from nmefld_xr.io.forces.parsing._names import (
     LABELS,
     TAKEN,
+    is_length,
     is_unit,
     meaning,
     positions_among,
@@ -91,7 +92,7 @@ def _names(
     if len(headings) > _COLUMNS:
         cause = f"{len(headings)} named columns. A wide table has numbers as its headings."
         raise _fault(table, table.header_line, cause)
-    words = {word_of(written): unit for written, unit in headings}
+    words = {word_of(name): unit for name, unit in sorted(headings, key=lambda h: is_length(h[1]))}
     labels = [table.labels.get(c, ()) for c, (w, _) in enumerate(headings) if word_of(w) == "mode"]
     named = {word_of(str(mode)) for mode in (*modes, *chain(*labels))}
     # A position keeps its own name, even one such as d or u that otherwise means something else.
@@ -102,14 +103,19 @@ def _names(
     positions = [word for word in positions_among(own, named) if word not in ("omega", "t")]
     for column, (written, unit) in enumerate(headings):
         name = meaning(written, (other for other, _ in headings))
-        name = word_of(written) if word_of(written) in positions else name
+        name = word if (word := word_of(written)) in positions and unit == words[word] else name
         if name in columns:
             cause = f"columns {columns[name][0] + 1} and {column + 1} both hold {name}."
             raise _fault(table, table.header_line, cause)
         if name:
             columns[name] = column, unit or stated.get(name)
-    # "Energy" is the potential in a table of the potential, and else the frequency.
-    wanted = "potential" if role == "potential" else "omega"
+    # "Energy" is the potential where each position has one row, and else the frequency.
+    places = [columns[name][0] for name in positions if name in columns]
+    single = "omega" not in columns and columns.keys() & {"energy", "e"} and len(table.lines) > 1
+    single = single and math.prod(len(np.unique(table.values[:, c])) for c in places) == len(
+        table.lines
+    )
+    wanted = "potential" if role == "potential" or single else "omega"
     spare: list[str] = [
         name for name in ("energy", "e", "omega") if name in columns.keys() - positions
     ]
