@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long lint bench docs
+.PHONY: run test test-long lint bench survey docs
 
 run: .venv/.installed-base
 	$(BIN)/nmefld run examples/quickstart.toml --out results/quickstart.zarr
@@ -25,6 +25,9 @@ bench: .venv/.installed-bench build/baseline
 # Release 1.0.0, which some benchmarks run beside today's code.
 build/baseline: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-deps --target $@ "git+file://$(CURDIR)@5c8b888"
+
+survey: .venv/.installed-test
+	$(BIN)/python benchmarks/survey.py
 
 docs: .venv/.installed-docs
 	$(BIN)/python docs/site/gallery.py

@@ -28,6 +28,8 @@ TOPICS = {
     "thermostat": ("thermostat", {}),
     "modes": ("modes", {}),
     "overhead": ("overhead", {}),
+    "sites": ("sites", {}),
+    "atoms": ("atoms", {}),
     "heom": ("heom", {}),
     "reading": ("reading", {}),
     "scaling": ("scaling", {}),
