@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import signal
 import tempfile
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
@@ -23,6 +24,11 @@ _UNWATCHED = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
 }
+
+
+def _ignore_interrupts() -> None:
+    """A terminal sends Ctrl-C to the workers too. This process closes them, without tracebacks."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _silence(client: "Client") -> None:
@@ -58,6 +64,7 @@ def cluster(
             )
             client = stack.enter_context(Client(stack.enter_context(local)))
             stack.callback(_silence, client)
+            client.run(_ignore_interrupts, on_error="ignore")
             port = local.scheduler.http_server.port
             needs = "" if drawn else " (it needs `pip install bokeh`)"
             note(f"dask's dashboard, for this machine only: http://127.0.0.1:{port}/status{needs}")
