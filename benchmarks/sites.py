@@ -1,7 +1,9 @@
 """The cost of path memory against the number of sites, from the model to the embedding."""
 
+import time
+
 import numpy as np
-from _timing import fastest, one_core, show
+from _timing import one_core, show
 
 import nmefld_xr as nx
 
@@ -21,14 +23,17 @@ def chain(sites):
 
 def measure():
     one_core()
-    runs = [lambda model=chain(sites): nx.path_memory(model).compute() for sites in SITES]  # noqa: B008
-    seconds = fastest(*runs, repeats=1)
+    seconds = []
+    for sites in (4, *SITES):  # the first run warms up
+        start = time.process_time()
+        nx.path_memory(chain(sites)).compute()
+        seconds.append(time.process_time() - start)
     power = np.log(seconds[-1] / seconds[-2]) / np.log(SITES[-1] / SITES[-2])
-    times = ", ".join(f"{each:.1f}" for each in seconds)
+    times = ", ".join(f"{each:.1f}" for each in seconds[1:])
     return [
         (
             f"Path memory of chains of {', '.join(map(str, SITES))} sites",
-            f"{times} s, which ends as the power {power:.1f}",
+            f"{times} s, growing at last as the power {power:.1f}",
             "at most the power 3",
             power <= 3,
         )

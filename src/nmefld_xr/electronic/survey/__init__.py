@@ -8,7 +8,7 @@ from nmefld_xr.electronic.survey._scales import (
     combine,
     merged,
     motion,
-    motion_in_wells,
+    motions_in_wells,
 )
 from nmefld_xr.electronic.survey._survey import Survey, survey, visited
 
@@ -23,7 +23,7 @@ __all__ = [
     "frequencies",
     "merged",
     "motion",
-    "motion_in_wells",
+    "motions_in_wells",
     "survey",
     "times",
     "visited",

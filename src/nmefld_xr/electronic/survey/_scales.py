@@ -152,7 +152,7 @@ def merged(motions: list[Motion]) -> Motion:
     )
 
 
-def motion_in_wells(
+def motions_in_wells(
     x: FloatArray,
     force: FloatArray,
     friction: FloatArray,
@@ -162,8 +162,8 @@ def motion_in_wells(
     frequency: float,
     start: float,
     closed: bool,
-) -> Motion:
-    """As `motion`, over every well of a closed mode. The time is that of relaxing within one."""
+) -> list[Motion]:
+    """As `motion`, and also in every well of a closed mode that this does not get to."""
     length = (mass * frequency) ** -0.5
     estimate = partial(motion, mass=mass, frequency=frequency, closed=closed)
 
@@ -176,13 +176,13 @@ def motion_in_wells(
 
     found = [estimate(x, force, friction, noise, start=start)]
     if not closed:
-        return found[0]
+        return found
     if np.interp(start, x, np.gradient(x)) * len(x) / _NODES > length:
         found = [about(start)]
     for centre in minima(x, force):
         if not any(each.span[0] <= centre <= each.span[1] for each in found):
             found.append(about(centre))
-    return merged(found)
+    return found
 
 
 def combine(motions: list[Motion], frequencies: FloatArray) -> dict[str, float]:

@@ -20,7 +20,7 @@ from nmefld_xr.electronic.survey._scales import (
     Motion,
     combine,
     merged,
-    motion_in_wells,
+    motions_in_wells,
     rounded,
 )
 from nmefld_xr.electronic.survey._wells import outermost, without_interaction
@@ -123,7 +123,7 @@ def _motion(system: System, well: Well, mode: int, nodes: FloatArray, closed: bo
         rough = negf.spectra(free, line, np.array([frequency]), tolerance)
         force = (rough["adiabatic_force"] - system.potential.gradient(line))[:, mode]
         friction, noise = (rough[f"{a}_spectrum"][:, 0, mode, mode] for a in ("friction", "noise"))
-        return motion_in_wells(nodes, force, friction, noise, **options, closed=closed)
+        return merged(motions_in_wells(nodes, force, friction, noise, **options, closed=closed))
 
     found = []
     for free in without_interaction(system):

@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import minimum_filter
 
 from nmefld_xr.core import Grid, Point
-from nmefld_xr.electronic.survey import Motion, merged, motion_in_wells
+from nmefld_xr.electronic.survey import Motion, merged, motions_in_wells
 from nmefld_xr.schema import Array, FloatArray
 
 REACH_INPUTS = (
@@ -48,12 +48,12 @@ def _wells(point: Point) -> Array:
     return np.argwhere(lowest)[order[:8]]
 
 
-def _motion(point: Point, well: Array, mode: int, closed: bool) -> Motion:
-    """The motion on the line along `mode` through a well."""
+def _motions(point: Point, well: Array, mode: int, closed: bool) -> list[Motion]:
+    """The motion in each well on the line along `mode` through a well."""
     line = (*well[:mode], slice(None), *well[mode + 1 :])
     x, frequency = point.grid[mode], float(point["mode_frequency"][mode])
     column = abs(point["omega"] - frequency).argmin()
-    return motion_in_wells(
+    return motions_in_wells(
         x,
         point["bare_force"][line][:, mode] + point["adiabatic_force"][line][:, mode],
         *(point[f"{a}_spectrum"][line][:, column, mode, mode] for a in ("friction", "noise")),
@@ -64,20 +64,37 @@ def _motion(point: Point, well: Array, mode: int, closed: bool) -> Motion:
     )
 
 
-def _importance(point: Point, wells: Array, mode: int, boundary: str) -> FloatArray:
-    x, frequency = point.grid[mode], point["mode_frequency"][mode]
-    if boundary not in ("closed", "open") or len(x) < 8 or not 0 < frequency < np.inf:
-        return np.ones(len(x))
-    found = merged([_motion(point, well, mode, boundary == "closed") for well in wells])
-    middle, stretch = np.mean(found.core), _MUTUAL_HEATING if len(point.grid) > 1 else 1.0
+def _connected(motions: list[Motion]) -> list[Motion]:
+    """Join the wells between which a trajectory might ever pass: at four times the tail's energy."""
+    first, *others = sorted(motions, key=lambda each: each.span)
+    groups, end = [[first]], first.span[1] + np.ptp(first.span) / 2
+    for each in others:
+        if each.span[0] - np.ptp(each.span) / 2 > end:
+            groups.append([])
+        groups[-1].append(each)
+        end = max(end, each.span[1] + np.ptp(each.span) / 2)
+    return [merged(group) for group in groups]
+
+
+def _profile(x: FloatArray, found: Motion, stretch: float) -> FloatArray:
+    middle = np.mean(found.core)
     core, span = (middle + stretch * (np.array(each) - middle) for each in (found.core, found.span))
-    if boundary == "open":  # a beam may have any energy
+    if not found.closed:  # a beam may have any energy
         span = x[[0, -1]]
     # The nodes just outside still shape the spline within.
     low, high = (np.searchsorted(x, span) + np.array([-2, 1])).clip(0, len(x) - 1)
     knots = [min(x[low], core[0]), *core, max(x[high], core[1])]
     importance = _FAINTEST ** np.interp(x, np.add(knots, [-1e-9, 0, 0, 1e-9]), [1, 0, 0, 1])
     return importance * ((x >= x[low]) & (x <= x[high]))
+
+
+def _importance(point: Point, wells: Array, mode: int, boundary: str) -> FloatArray:
+    x, frequency = point.grid[mode], point["mode_frequency"][mode]
+    if boundary not in ("closed", "open") or len(x) < 8 or not 0 < frequency < np.inf:
+        return np.ones(len(x))
+    found = [each for well in wells for each in _motions(point, well, mode, boundary == "closed")]
+    stretch = _MUTUAL_HEATING if len(point.grid) > 1 else 1.0
+    return np.max([_profile(x, each, stretch) for each in _connected(found)], axis=0)
 
 
 @dataclass(frozen=True)

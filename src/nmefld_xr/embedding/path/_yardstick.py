@@ -154,11 +154,10 @@ class Target:
         for well in reach.wells:
             for mode, x in enumerate(self.grid):
                 line, centre = self._line(well, mode), x[well[mode]]
-                inside = x[reach.box[mode]]
-                widest = min(centre - inside[0], inside[-1] - centre)
+                widest = abs(np.r_[x[[0, -1]], x[reach.importance[line] == 0]] - centre).min()
                 if len(x) < 4 or widest <= 0:
                     continue
-                amplitude = widest * np.array([0.2, 0.4, 0.6, 0.9])
+                amplitude = widest * np.array([0.2, 0.4, 0.6, 0.8])
                 low, high = centre - amplitude, centre + amplitude
                 importance = np.interp([low, high], x, reach.importance[line]).min(axis=0)
                 frequency = np.full(len(low), self.frequency[mode])
