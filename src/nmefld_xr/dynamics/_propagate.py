@@ -14,9 +14,16 @@ from nmefld_xr.dynamics._seed import MARK, choose_seed
 from nmefld_xr.dynamics._segment import ENDS, SAMPLED, Segment
 from nmefld_xr.dynamics._state import checkpoint_words
 from nmefld_xr.dynamics._timing import plan_timing
-from nmefld_xr.dynamics.kernel import FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
+from nmefld_xr.dynamics.kernel import CONTROLS, FRICTION_SCHEMES, MOST_MODES, NOISE_SCHEMES
 from nmefld_xr.dynamics.start import Beam, Bounds, Launch, plan_start
-from nmefld_xr.dynamics.tables import Method, grid_table, node_table, schemes_of
+from nmefld_xr.dynamics.tables import (
+    EXPECTED,
+    Method,
+    control_table,
+    grid_table,
+    node_table,
+    schemes_of,
+)
 from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.schema import BOUNDARIES, FRICTION, NOISE, SCALES, Layout, Status, carried, require
@@ -56,10 +63,10 @@ def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
     return dataset, _grid_inputs(dataset) if gridded else _node_inputs(dataset)
 
 
-def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int) -> int:
+def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int, control: bool) -> int:
     schemes = FRICTION_SCHEMES[method.friction](), NOISE_SCHEMES[method.noise]
     auxiliaries = sum(scheme.size(sizes.get(scheme.dimension, 0), modes) for scheme in schemes)
-    return checkpoint_words(modes, auxiliaries, method.double)
+    return checkpoint_words(modes, auxiliaries + (CONTROLS + 1) * control, method.double)
 
 
 def propagate(
@@ -174,12 +181,20 @@ def propagate(
 
     names = list(SAMPLED[: 2 + bool(record_force)])
     build: Callable[[Point], object]
-    if gridded:
+    # Ornstein-Uhlenbeck noise and several modes would need a column for each of their Gaussians.
+    control = start.description == "stationary" and EXPECTED in start.record
+    control = control and len(layout.modes) == 1 and method.noise != "ou"
+    if control:
+        build = partial(control_table, method, bounds.boundaries)
+        prepared = prepared.assign({EXPECTED: start.record[EXPECTED]})
+        inputs += [EXPECTED, "equilibrium_position"]
+        names.append("control_variate")
+    elif gridded:
         build = partial(grid_table, method, bounds.boundaries)
     else:
         build = partial(node_table, method, source)
         names += ["sampled_potential", "sampled_current", "sampled_population"]
-    words = _checkpoint_words(method, source.sizes, len(layout.modes))
+    words = _checkpoint_words(method, source.sizes, len(layout.modes), control)
     segment = Segment(timing.stride, bounds, bool(record_force), words)
     if rings:
         build = partial(rings.table, timing.dt, double, bounds.boundaries)
@@ -201,7 +216,7 @@ def propagate(
         sampled=dict.fromkeys(names, "float64" if double else "float32"),
         final=ENDS,
         sizes={str(dim): size for dim, size in dataset.sizes.items()}
-        | {"word": segment.checkpoint_words},
+        | {"word": segment.checkpoint_words, "control_function": CONTROLS},
     )
     meanings = (f"{each.value} {each.name.lower()}" for each in Status if each != Status.FAILED)
     variables["status"].attrs["meanings"] = ", ".join(meanings)

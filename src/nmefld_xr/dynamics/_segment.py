@@ -8,6 +8,7 @@ from nmefld_xr.core import slices
 from nmefld_xr.dynamics._state import State, by_trajectory
 from nmefld_xr.dynamics.kernel import (
     AXES,
+    CONTROLS,
     LANES,
     SIZES,
     STATUS,
@@ -17,6 +18,7 @@ from nmefld_xr.dynamics.kernel import (
     Variant,
     Work,
     aligned,
+    functions,
     kernel,
 )
 from nmefld_xr.dynamics.start import Bounds, Launch
@@ -53,6 +55,9 @@ class Segment:
         status, stop_mode = self.bounds.classify(table.lattice, x)
         zero = np.zeros((len(x), 1))
         auxiliary = [coefficients["force"], stochastic_force, zero, memory, noise]
+        if variant.control:
+            energy = coefficients["control"][:, :1] + (p * coefficients["control_scale"]) ** 2
+            auxiliary += [*(value for value, _ in functions(energy, 1)), energy]
         return State(
             np.hstack([x, p, zero]),
             np.column_stack([streams.generator_state().view(np.int32), status, stop_mode]).astype(
@@ -65,8 +70,9 @@ class Segment:
         """The state that the segment before left."""
         variant = self.variant(table)
         state = State.of_checkpoint(checkpoint, variant.modes, variant.real)
-        rows = 2 * variant.modes + 1 + table.sizes()["friction_size"]
-        rows += variant.noise_scheme.size(table.noise_count, variant.modes)
+        sizes = table.sizes()
+        rows = 2 * variant.modes + 1 + sizes["friction_size"] + sizes["noise_size"]
+        rows += (CONTROLS + 1) * variant.control
         return State(state.phase, state.words, state.auxiliary[:, :rows])
 
     def ends(self, checkpoint: Array, end: float) -> Arrays:
@@ -114,7 +120,7 @@ class Segment:
             sizes=np.array([sizes[name] for name in SIZES], dtype=np.int64),
             axes=np.array([axes[name] for name in AXES], dtype=float),
             inner=np.clip(bounding.T, 0, axes["cells"][:, None]).astype(np.int32, order="C")
-            + np.int32([1, -1]),
+            + np.array([1, -1], np.int32),
             latest=aligned((blocks, variant.sampled, LANES, modes, LANES), real),
             samples=aligned((variant.sampled, blocks * LANES, sizes["samples"], modes), real, None),
         )
@@ -151,7 +157,10 @@ class Segment:
         times = np.arange(indices.start, indices.stop) * self.stride * table.method.dt
         for index in np.flatnonzero(final.words[:, STATUS]):
             samples[:, index, np.searchsorted(times, final.phase[index, -1]) :] = np.nan
-        result = dict(zip(SAMPLED, map(np.ascontiguousarray, samples), strict=False))
+        names = SAMPLED[: 2 + self.record_force]
+        result = dict(zip(names, map(np.ascontiguousarray, samples), strict=False))
+        if len(samples) > len(names):
+            result["control_variate"] = np.moveaxis(samples[len(names) :, ..., 0], 0, -1)
         if isinstance(table, NodeTable):
             result |= table.observe(result["position"], result["momentum"], launch.rest)
         return result | {"checkpoint": final.checkpoint(self.checkpoint_words)[:, None]}

@@ -33,6 +33,8 @@ VARIABLES = {
     # A ring polymer's energies are estimators over its beads, and do not follow from its centroid.
     "sampled_kinetic_energy": Variable("trajectory t mode", "eV", "kinetic energy estimator"),
     "sampled_potential_energy": Variable("trajectory t mode", "eV", "potential energy estimator"),
+    # Of a stationary start. Its mean is zero, and `steady_state` lowers its errors with it.
+    "control_variate": Variable("trajectory t control_function", "1", "control variate"),
     # An ensemble may keep these in place of its samples. Each has the unit of its summand.
     "sums": Variable("trajectory time_span summand", "1", "sum over a span of samples"),
     "time_span": Variable("time_span", "hbar/eV", "time of the last sample in the span"),

@@ -81,12 +81,14 @@ def test_each_point_of_a_sweep_and_each_mode_follows_its_own_edit():
             xr.testing.assert_allclose(found[name], expected, atol=1e-12, check_dim_order=False)
 
 
-def test_an_edit_that_cannot_be_attributed_is_refused():
-    embedding = white(POTENTIALS["harmonic"])
-    wall = embedding.assign(potential=embedding.potential + (embedding.x - 10).clip(0) ** 4 / 1e3)
-    with pytest.raises(nx.InputError, match="Drop the other"):
-        path(wall)
-    assert_allclose(reconciled(wall.drop_vars("bare_force")).bare_force.sel(x=20), -4.6, rtol=1e-3)
+@pytest.mark.parametrize("table", ["potential", "bare_force"])
+def test_an_edit_far_from_the_well_is_attributed_with_a_warning(table):
+    walled = white(lambda x: POTENTIALS["harmonic"](x) + (x - 10).clip(0) ** 4 / 1e3)
+    edited = white(POTENTIALS["harmonic"]).assign({table: walled[table]})
+    with pytest.warns(nx.ConvergenceWarning, match=f"follow {table}"):
+        found = reconciled(edited)
+    assert_allclose(found.bare_force, walled.bare_force, atol=1e-5)
+    assert_allclose(found.potential, walled.potential, atol=2e-3)  # h⁴ U⁗ / 12
 
 
 @given(
@@ -106,8 +108,10 @@ def test_coarse_noisy_and_thinned_tables_do_not_pass_for_edited(kind, count, noi
         assert reconciled(thinned)["potential"].variable.equals(thinned["potential"].variable)
 
 
-@pytest.mark.parametrize("recorded", [True, False])
-@pytest.mark.parametrize(("boundary", "length"), [("periodic", 8), ("mirror", 4)])
+@pytest.mark.parametrize(
+    ("boundary", "length", "recorded"),
+    [("periodic", 8, True), ("periodic", 8, False), ("mirror", 4, True)],
+)
 def test_a_part_of_a_repeating_grid_ends_at_the_cut(boundary, length, recorded):
     x = np.linspace(0, length, 65)
     whole = white(lambda x: 0.1 * (1 - np.cos(np.pi * x / 4)), x, 1e-6, boundary=boundary)

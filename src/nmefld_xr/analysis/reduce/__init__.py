@@ -1,6 +1,7 @@
 """Lazy sums over an ensemble's samples, in bounded memory. Every statistic is built on them."""
 
 from nmefld_xr.analysis.reduce._census import COUNTS, Census
+from nmefld_xr.analysis.reduce._controls import controlled
 from nmefld_xr.analysis.reduce._moments import Moments
 from nmefld_xr.analysis.reduce._observables import (
     ENERGIES,
@@ -34,6 +35,7 @@ __all__ = [
     "add_up",
     "apply",
     "available",
+    "controlled",
     "declared_as",
     "describe",
     "first_sample",

@@ -1,5 +1,7 @@
 """Which quantities an ensemble can give, and from which of its variables."""
 
+from typing import Any
+
 import xarray as xr
 
 from nmefld_xr.analysis.reduce._observables import ELECTRONIC, ENERGIES, FORMS
@@ -30,7 +32,10 @@ def summands(ensemble: object) -> list[str]:
     electronic = (
         f"{form}_{name}" for name in available(ensemble) for form in ("full", "adiabatic")
     )
-    return ["kinetic_energy", "potential_energy", "position", *electronic]
+    held: Any = ensemble
+    names = held["summand"].values if is_summed(ensemble) else held.data_vars
+    control = ["control_variate"] if "control_variate" in names else []
+    return ["kinetic_energy", "potential_energy", "position", *electronic, *control]
 
 
 def declared_as(quantity: str) -> str:

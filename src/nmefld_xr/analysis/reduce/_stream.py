@@ -307,10 +307,12 @@ class Stream:
     def components(self, quantity: str) -> tuple[str, ...]:
         """The dimension over modes, leads or sites that `quantity` has, if it has one."""
         own = VARIABLES[declared_as(quantity)].dimensions(self.layout.modes)
-        return tuple(dim for dim in own if dim in (*MODE_DIMS, "lead", "site"))
+        return tuple(dim for dim in own if dim in (*MODE_DIMS, "lead", "site", "control_function"))
 
     def width(self, quantity: str) -> int:
         """The number of components of `quantity`."""
+        if self._spans is not None and (held := self.ensemble["summand"].values == quantity).any():
+            return int(held.sum())
         return math.prod(self.ensemble.sizes[dim] for dim in self.components(quantity))
 
     def label(

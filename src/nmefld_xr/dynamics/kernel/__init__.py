@@ -3,6 +3,7 @@
 Every file that emits its machine code is here, since the compile cache's key hashes this folder.
 """
 
+from nmefld_xr.dynamics.kernel._control import CONTROLS, DEGREE, functions
 from nmefld_xr.dynamics.kernel._directory import EMPTY, MOST_MODES, key_bits, slot_of
 from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, StateSpace
 from nmefld_xr.dynamics.kernel._kernel import kernel
@@ -26,6 +27,8 @@ from nmefld_xr.dynamics.kernel._work import (
 __all__ = [
     "AXES",
     "COEFFICIENTS",
+    "CONTROLS",
+    "DEGREE",
     "EMPTY",
     "FRICTION_SCHEMES",
     "LANES",
@@ -44,6 +47,7 @@ __all__ = [
     "Work",
     "aligned",
     "as_reals",
+    "functions",
     "kernel",
     "key_bits",
     "padded",

@@ -82,7 +82,8 @@ def _build(variant: str) -> Callable[..., int]:
         total = len(work.phase)
         for start in range(0, total, group):
             blocks = range(start, min(start + group, total))
-            sample = max(0, -((origin - first) // stride))
+            # The call before has taken the sample at the step where it ended.
+            sample = max(0, (first - origin) // stride + 1) if first else 0
             for step in range(first, last + 1):
                 if step == origin + sample * stride:
                     for block in blocks:

@@ -8,6 +8,7 @@ Second order in dt. Positions and momenta are always in double precision.
 from collections.abc import Mapping, Sequence
 from itertools import product
 
+from nmefld_xr.dynamics.kernel._control import accumulate, harvest
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
 from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate, transpose
 from nmefld_xr.dynamics.kernel._scheme import Frame
@@ -43,6 +44,9 @@ class Step:
 
     def _axis(self, name: str, mode: int) -> Value:
         return self.arrays["axes"].by(1)[AXES.index(name) * self.variant.modes + mode]
+
+    def _controls(self) -> Memory:
+        return self.spare + 1 + self._size("friction_size") + self._size("noise_size")
 
     def _running(self) -> Value:
         return self.words[STATUS].equals(int(Status.COMPLETED))
@@ -177,6 +181,9 @@ class Step:
         noise, final_noise = self.variant.noise_scheme.step(
             frame("noise", memory.state + self._size("friction_size")), self.arrays["gaussians"]
         )
+        if self.variant.control:
+            gaussian = self.arrays["gaussians"][0]
+            accumulate(self._controls(), coefficients, self.p[0].to(self.real), gaussian)
         drag = friction.release(memory)
         half_step = (self.dt * 0.5).to(self.real)
         bulges = [fraction - fraction * fraction for fraction in fractions]
@@ -216,16 +223,15 @@ class Step:
         """Take a sample of the running trajectories. Those of the others are left undefined."""
         self._check([self.x[mode] for mode in self.modes], step, 0.0)
         place = sample & (LANES - 1)
-        sources = [self.x, self.p, self.noise][: self.variant.sampled]
+        sources = [self.x, self.p, self.noise][: 2 + self.variant.record_force]
+        values = [[source[mode].to(self.real) for mode in self.modes] for source in sources]
+        values += [[each] for each in harvest(self._controls())] if self.variant.control else []
         latest = self.arrays["latest"] + place * self.variant.modes
         self._update(
             [
-                (
-                    latest + (variable * LANES * self.variant.modes + mode),
-                    source[mode].to(self.real),
-                )
-                for variable, source in enumerate(sources)
-                for mode in self.modes
+                (latest + (variable * LANES * self.variant.modes + mode), value)
+                for variable, row in enumerate(values)
+                for mode, value in enumerate(row)
             ]
         )
         with self.code.when(place.equals(LANES - 1), likely=False):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmefld_xr.dynamics.kernel._control import CONTROLS
 from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, NoMemory, StateSpace
 from nmefld_xr.dynamics.kernel._noise import NOISE_SCHEMES, Noise
 from nmefld_xr.schema import Array
@@ -18,6 +19,8 @@ COEFFICIENTS = (
     "friction_output",
     "noise_decay",
     "noise_gain",
+    "control",
+    "control_scale",
 )
 
 #: The entries of `Work.sizes`. A coefficient's entry is its first column.
@@ -26,6 +29,7 @@ SIZES = (
     "friction_count",
     "friction_size",
     "noise_count",
+    "noise_size",
     "draws",
     "tiles",
     "trajectories",
@@ -64,6 +68,7 @@ class Variant(NamedTuple):
     cached: bool
     double: bool
     record_force: bool = False
+    control: bool = False
 
     @property
     def real(self) -> type[np.floating]:
@@ -72,7 +77,7 @@ class Variant(NamedTuple):
     @property
     def sampled(self) -> int:
         """The number of variables that are sampled."""
-        return 2 + self.record_force
+        return 2 + self.record_force + CONTROLS * self.control
 
     @property
     def friction_scheme(self) -> NoMemory:
@@ -89,7 +94,7 @@ class Work(NamedTuple):
     #: (block, row, lane), float64: positions, momenta, and the time at which a trajectory ended.
     phase: Array
     #: (block, row, lane): the last conservative and stochastic forces, a spare Gaussian, and the
-    #: auxiliary variables of the friction and then of the noise.
+    #: auxiliary variables of the friction, of the noise and of any control variates.
     auxiliary: Array
     #: (block, row, lane), int32: the generator, the status and the mode that ended the trajectory.
     words: Array
@@ -107,7 +112,7 @@ class Work(NamedTuple):
     #: (mode, 2), int32: the first and the last cell that lie wholly within the bounds.
     inner: Array
     #: (block, variable, sample, mode, lane): the latest 16 samples of the position, the momentum
-    #: and perhaps the stochastic force.
+    #: and perhaps the stochastic force and the control variates.
     latest: Array
     #: (variable, trajectory, sample, mode), with both of the middle axes padded to multiples of 16.
     samples: Array

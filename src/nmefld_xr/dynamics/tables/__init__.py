@@ -1,5 +1,6 @@
 """An embedding's coefficients, laid out as the rows that the integrator reads."""
 
+from nmefld_xr.dynamics.tables._control_table import EXPECTED, control_table
 from nmefld_xr.dynamics.tables._grid_table import GridTable, grid_table
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
 from nmefld_xr.dynamics.tables._node_table import NodeTable, WorkingSet, node_table
@@ -8,6 +9,7 @@ from nmefld_xr.dynamics.tables._shares import potential_shares
 from nmefld_xr.dynamics.tables._table import Lattice, Method, Table, schemes_of
 
 __all__ = [
+    "EXPECTED",
     "GridTable",
     "Lattice",
     "MeanForce",
@@ -16,6 +18,7 @@ __all__ = [
     "RingTable",
     "Table",
     "WorkingSet",
+    "control_table",
     "grid_table",
     "node_table",
     "potential_shares",

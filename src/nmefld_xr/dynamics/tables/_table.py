@@ -180,6 +180,7 @@ class Table(ABC):
             cached=cached,
             double=method.double,
             record_force=record_force,
+            control="control" in self.columns.first,
         )
 
     def sizes(self) -> dict[str, int]:
@@ -189,6 +190,7 @@ class Table(ABC):
             "friction_count": self.friction_count,
             "friction_size": FRICTION_SCHEMES[method.friction]().size(self.friction_count, modes),
             "noise_count": self.noise_count,
+            "noise_size": NOISE_SCHEMES[method.noise].size(self.noise_count, modes),
             "draws": NOISE_SCHEMES[method.noise].draws(self.noise_count, modes),
             "tiles": self.columns.pitch // 8,
         }

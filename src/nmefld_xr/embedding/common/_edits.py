@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,12 +17,11 @@ from dask.local import get_sync
 from nmefld_xr.core import Point, map_points, point_objects, tidied
 from nmefld_xr.embedding.common import _twins
 from nmefld_xr.embedding.common._twins import Surface
-from nmefld_xr.errors import warn
+from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array, FloatArray, Layout, require
 
 _TABLES = ("potential", "bare_force")
 _WELL = ("mode_mass", "mode_frequency", "equilibrium_position")
-_REPEATING = ("periodic", "mirror")
 
 #: What has been found, by digest. Most sweeps have one potential, and every stage asks about it.
 _found: OrderedDict[str, Any] = OrderedDict()
@@ -36,7 +35,22 @@ class _Finding:
     frequency: FloatArray
     centre: FloatArray
     stale: str | None = None
+    guessed: bool = False
     cut: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Grids:
+    """Each mode's boundary, those periodic ones that do not record their period, and whether a
+    grid has lost its label, as it does when it is replaced."""
+
+    boundaries: tuple[str, ...]
+    unrecorded: tuple[int, ...]
+    replaced: bool
+
+    def closing(self, modes: Collection[int]) -> "_Grids":
+        kinds = ("closed" if mode in modes else kind for mode, kind in enumerate(self.boundaries))
+        return replace(self, boundaries=tuple(kinds))
 
 
 def _remembered(key: str, find: Any) -> Any:
@@ -48,19 +62,23 @@ def _remembered(key: str, find: Any) -> Any:
     return found
 
 
-def _surface(boundaries: Sequence[str], point: Point) -> tuple[Surface, str | None]:
-    """The point's surface with tables that agree, and the name of the one that was replaced."""
+def _surface(grids: _Grids, point: Point) -> tuple[Surface, str | None, bool]:
+    """The point's surface with tables that agree, the one that was replaced, and if by a guess."""
     shape = tuple(map(len, point.grid))
     potential = point.arrays.get("potential", np.zeros(shape))
     force = point.arrays.get("bare_force", np.zeros((*shape, len(shape))))
-    given = Surface(point.grid, boundaries, potential, force, *(point[name] for name in _WELL))
+    given = Surface(
+        point.grid, grids.boundaries, potential, force, *(point[name] for name in _WELL)
+    )
     if "bare_force" not in point:
-        return replace(given, force=given.slope_force()), "bare_force"
+        return replace(given, force=given.slope_force()), "bare_force", False
     if "potential" not in point:
-        return _twins.conservative(given, point.where), "potential"
-    surface = _twins.agreed(given, point.where)
+        if (integrated := _twins.conservative(given)) is None:
+            raise InputError(f"There is no potential, and bare_force{point.where} has none either.")
+        return integrated, "potential", False
+    surface, guessed = _twins.agreed(given, grids.replaced)
     stale = "bare_force" if surface.force is not force else "potential"
-    return surface, None if surface is given else stale
+    return surface, None if surface is given else stale, guessed
 
 
 def _is_sound(point: Point) -> bool:
@@ -70,30 +88,29 @@ def _is_sound(point: Point) -> bool:
     return grids and finite and bool(np.all(point["mode_mass"] * point["mode_frequency"] > 0))
 
 
-def _judge(boundaries: Sequence[str], unrecorded: Sequence[int], point: Point) -> _Finding:
+def _judge(grids: _Grids, point: Point) -> _Finding:
     if not _is_sound(point):
         return _Finding(point["mode_frequency"], point["equilibrium_position"])
     tables = [point[name] for name in _TABLES if name in point]
     cut = tuple(
         mode
-        for mode in (unrecorded if len(tables) == 2 else ())
-        if _twins.is_cut(tables[0], tables[1], mode, boundaries[mode])
+        for mode in (grids.unrecorded if len(tables) == 2 else ())
+        if _twins.is_cut(tables[0], tables[1], mode)
     )
-    boundaries = ["closed" if mode in cut else each for mode, each in enumerate(boundaries)]
-    surface, stale = _surface(boundaries, point)
-    surface = _twins.rescaled(surface, stale is not None)
-    return _Finding(surface.frequency, surface.centre, stale, cut)
+    surface, stale, guessed = _surface(grids.closing(cut), point)
+    surface = surface if guessed else _twins.rescaled(surface, stale is not None)
+    return _Finding(surface.frequency, surface.centre, stale, guessed, cut)
 
 
-def _finding(boundaries: Sequence[str], unrecorded: Sequence[int], point: Point) -> _Finding:
-    digest = hashlib.sha256(repr((boundaries, unrecorded, list(point.arrays))).encode())
+def _finding(grids: _Grids, point: Point) -> _Finding:
+    digest = hashlib.sha256(repr((grids, list(point.arrays))).encode())
     for array in (*point.grid, *point.arrays.values()):
         digest.update(np.asarray(array, dtype=float).tobytes())
-    return _remembered(digest.hexdigest(), partial(_judge, boundaries, unrecorded, point))
+    return _remembered(digest.hexdigest(), partial(_judge, grids, point))
 
 
-def _tables(boundaries: Sequence[str], point: Point) -> dict[str, Array]:
-    surface, _ = _surface(boundaries, point)
+def _tables(grids: _Grids, point: Point) -> dict[str, Array]:
+    surface = _surface(grids, point)[0]
     return {"potential": surface.potential, "bare_force": surface.force}
 
 
@@ -157,19 +174,26 @@ def reconciled(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     inputs = [*tables, *_WELL]
     boundaries = layout.boundaries(require(dataset, inputs, "forces or an embedding"))
-    unrecorded = [
-        index
-        for index, mode in enumerate(layout.modes)
-        if boundaries[index] in _REPEATING and "period" not in dataset.variables[mode].attrs
-    ]
-    objects = point_objects(partial(_finding, boundaries, unrecorded), dataset, inputs, name="edit")
+    labels = [dataset.variables[mode].attrs for mode in layout.modes]
+    # Any table can be mirrored, so only a periodic grid shows a cut without its record.
+    unrecorded = (
+        kind == "periodic" and "period" not in each
+        for kind, each in zip(boundaries, labels, strict=True)
+    )
+    replaced = any("long_name" not in each for each in labels)
+    grids = _Grids(boundaries, tuple(np.flatnonzero(list(unrecorded)).tolist()), replaced)
+    objects = point_objects(partial(_finding, grids), dataset, inputs, name="edit")
     findings = _remembered(objects.name, partial(_at_once, objects))
     if not findings:
         return dataset
-    cut = {mode for each in findings for mode in each.cut}
-    boundaries = tuple("closed" if mode in cut else each for mode, each in enumerate(boundaries))
-    dataset = _with_boundaries(dataset, layout, boundaries)
+    grids = grids.closing({mode for each in findings for mode in each.cut})
+    dataset = _with_boundaries(dataset, layout, grids.boundaries)
+    for taken in {_TABLES[each.stale != "bare_force"] for each in findings if each.guessed}:
+        warn(
+            f"bare_force is not the slope of potential, and the dynamics follow {taken}. To choose "
+            "between them, and to update the scales, remove the other with drop_vars."
+        )
     if stale := sorted({each.stale for each in findings if each.stale}):
-        derived = map_points(partial(_tables, boundaries), dataset, inputs, stale, name="derived")
+        derived = map_points(partial(_tables, grids), dataset, inputs, stale, name="derived")
         dataset = dataset.assign(derived)
     return _with_scales(dataset, layout, findings)

@@ -14,10 +14,9 @@ from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter
 from scipy.optimize import minimize
 
 from nmefld_xr.core import Spline, parity_of
-from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
-#: Relative differences between the two tables that count as an edit, and that are refused if
+#: Relative differences between the two tables that count as an edit, and that do so even if
 #: nothing tells which was edited. First-principles forces and energies differ by less than that.
 _EDIT, _CONFLICT = 2e-3, 0.05
 #: The scales are stale if their stiffness is this far from that of the tables.
@@ -139,42 +138,40 @@ class Surface:
         return found.x.round(8) + 0.0
 
 
-def is_cut(potential: FloatArray, force: FloatArray, mode: int, boundary: str) -> bool:
-    """Whether the tables show that a periodic or mirrored grid does not repeat at its ends."""
+def is_cut(potential: FloatArray, force: FloatArray, mode: int) -> bool:
+    """Whether the tables show that a periodic grid does not repeat at its ends."""
     along, ends = force[..., mode], np.take(force[..., mode], [0, -1], axis=mode)
-    if boundary == "mirror":
-        return bool(abs(ends).max() > _CONFLICT * abs(along).max())
     jump = np.diff(np.take(potential, [0, -1], axis=mode), axis=mode)
     kink = abs(np.diff(ends, axis=mode)).max() > _CONFLICT * abs(along).max()
     return bool(kink or abs(jump).max() > 0.01 * np.ptp(potential))
 
 
-def agreed(surface: Surface, where: str) -> Surface:
-    """The surface in which the table that was not edited follows the one that was."""
+def agreed(surface: Surface, regridded: bool) -> tuple[Surface, bool]:
+    """The surface in which the other table follows the edited one, and whether that is a guess.
+
+    Once the grid's values have been replaced, the scales vouch for neither table.
+    """
     if (mismatch := surface.mismatch()) <= _EDIT:
-        return surface
+        return surface, False
+    if regridded:
+        return conservative(surface) or surface, True
     of_potential, of_force = surface.distances() if surface.holds_centre() else (np.nan, np.nan)
     if of_potential > 10 * of_force + _EDIT and of_force < _CONFLICT:
-        return replace(surface, force=surface.slope_force())
+        return replace(surface, force=surface.slope_force()), False
     if of_force > 10 * of_potential + _EDIT and of_potential < _CONFLICT:
-        return conservative(surface, where)
-    if mismatch <= _CONFLICT:
-        return surface
-    raise InputError(
-        f"bare_force is not the slope of potential{where}, and nothing tells which of them was "
-        "edited. Drop the other with drop_vars, and it will be derived."
-    )
+        return conservative(surface) or surface, False
+    # An edit away from the well shows in no scale. It is seldom what has made a table harmonic.
+    offset = np.stack(np.meshgrid(*surface.grid, indexing="ij"), axis=-1) - surface.centre
+    harmonic = -surface.mass * surface.frequency**2 * offset
+    if np.allclose(surface.force, harmonic, rtol=1e-4, atol=1e-8 * abs(harmonic).max()):
+        return replace(surface, force=surface.slope_force()), True
+    return (conservative(surface) or surface, True) if mismatch > _CONFLICT else (surface, False)
 
 
-def conservative(surface: Surface, where: str) -> Surface:
-    """The surface with the potential of its force."""
+def conservative(surface: Surface) -> Surface | None:
+    """The surface with the potential of its force, if that has one."""
     surface = replace(surface, potential=surface.integrated())
-    if len(surface.grid) > 1 and surface.mismatch() > _CONFLICT:
-        raise InputError(
-            f"bare_force{where} is not the slope of any potential. Add such a force to "
-            "adiabatic_force instead."
-        )
-    return surface
+    return None if len(surface.grid) > 1 and surface.mismatch() > _CONFLICT else surface
 
 
 def _resolved(shape: FloatArray) -> Array:
