@@ -26,6 +26,12 @@ def without_slab(ensemble: xr.Dataset) -> xr.Dataset:
     return ensemble.isel(atom=np.flatnonzero(index >= 0))
 
 
+def transmitted(point: Point) -> Array:
+    """Which of a beam's trajectories went through the slab. No detector above it sees those."""
+    beam = "molecule_index" in point and "beam_energy" in point.parameters
+    return (point["status"] == Status.STOPPED_BELOW) & beam
+
+
 def translation(point: Point, left: Array, momenta: Array) -> tuple[FloatArray, FloatArray]:
     """The momentum and the kinetic energy of the centre of mass of each molecule that `left`.
 

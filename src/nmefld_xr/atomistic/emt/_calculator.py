@@ -43,7 +43,7 @@ class HydrogenOnMetal(Calculator):
     19.0
     """
 
-    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "hydrogen_density"]  # type: ignore[misc]
+    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "embedding_density"]  # type: ignore[misc]
     discard_results_on_any_change = True
 
     def __init__(self, metal: str = "Au") -> None:
@@ -100,7 +100,7 @@ class OwnFriction(Isotropic):
 
     def _coefficients(self, atoms: Atoms, chosen: Array) -> FloatArray:
         calculator = atoms.calc if self.suits(atoms.calc) else self._spare
-        densities = calculator.get_property("hydrogen_density", atoms)
+        densities = calculator.get_property("embedding_density", atoms)
         return np.array([friction_coefficient(density) for density in densities[chosen]])
 
     def __reduce__(self) -> tuple[Any, ...]:

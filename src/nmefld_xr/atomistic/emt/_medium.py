@@ -47,21 +47,20 @@ _PER_ENERGY = 1.00794 * units._e / (units._hbar * units.second)
 _BETA = (16 * np.pi / 3) ** (1 / 3) / np.sqrt(2)
 _HALF_PER_BOHR = 0.5 / units.Bohr
 _LEAST_SIGMA = 1e-9
-#: Pairs end where α (r − r_c) reaches this. Each has then fallen below 1e-8 eV.
-_CUT = 12.0
+#: Pairs end where α (r − r_c) reaches this. Each has then fallen to about 1e-7 eV.
+_CUT = 10.0
 
 #: The species of the two atoms in each list of pairs, and how far in Å it reaches beyond the cut.
 #: Hydrogen is fast, so it has short lists of its own that are remade often.
-_FIRST, _SECOND, _SKIN = (0, 1, 1), (0, 0, 1), (0.3, 1.5, 1.5)
+_FIRST, _SECOND, _SKIN = (0, 1, 1), (0, 0, 1), (0.25, 1.5, 1.5)
 #: Rows of a list's work array: the vector between the atoms, its square, and then the four radial
 #: terms of the second atom's species and the four of the first's.
-_SQUARE, _TERMS, _ROWS = 3, 4, 12
+_SQUARE, _THERE, _BACK, _ROWS = 3, 4, 8, 12
 
 
 class Medium(NamedTuple):
     """The constants of one structure. Species 0 is the metal and 1 is H."""
 
-    species: Array
     members: tuple[Array, Array]
     cell: FloatArray
     inverse: FloatArray
@@ -95,10 +94,8 @@ class Medium(NamedTuple):
         counts = np.array([[1], [0.5], [2]]) / (1 + np.exp(steepness * (shells - midpoint)))
         g, k = (np.sum(counts * np.exp(-r * (shells - d)), axis=0) for r in (eta, kappa / _BETA))
         chi = n0 / n0[:, None] * np.exp((s0[:, None] - s0) * _HALF_PER_BOHR)
-        species = (atoms.numbers == 1).astype(np.int64)
         return cls(
-            species,
-            (np.flatnonzero(species == 0), np.flatnonzero(species == 1)),
+            (np.flatnonzero(atoms.numbers != 1), np.flatnonzero(atoms.numbers == 1)),
             np.ascontiguousarray(cell),
             inverse,
             atoms.pbc.copy(),
@@ -117,7 +114,7 @@ def pair_lists(count: int) -> Any:
     """
     lists, none = List(), np.empty(0, np.uint32)
     for _ in _SKIN:
-        lists.append((none, none, np.empty((3, 0)), np.empty((_ROWS, 0)), np.full((count, 3), 1e9)))
+        lists.append((none, none, np.empty((3, 0)), np.empty((_ROWS, 0)), np.zeros((count, 3))))
     return lists
 
 
@@ -135,13 +132,12 @@ def _exp(x: float) -> float:
 
 
 @compiled
-def _radial(medium: Medium, species: int, work: FloatArray, row: int) -> None:
-    """θ exp(−η (r − d)), θ exp(−(κ/β) (r − d)) and their slopes over r, from `row` on."""
-    constants, alpha, midpoint = medium.constants[species], medium.steepness, medium.midpoint
-    eta, kappa, d = constants[0], constants[5] / _BETA, constants[6]
-    cut = midpoint + _CUT / alpha
-    squares, density, pair = work[_SQUARE], work[row], work[row + 1]
-    density_slope, pair_slope = work[row + 2], work[row + 3]
+def _radial(
+    constants: FloatArray, alpha: float, midpoint: float, squares: FloatArray, terms: FloatArray
+) -> None:
+    """The rows θ exp(−η (r − d)) and θ exp(−(κ/β) (r − d)), and their slopes over r."""
+    eta, kappa, d, cut = constants[0], constants[5] / _BETA, constants[6], midpoint + _CUT / alpha
+    density, pair, density_slope, pair_slope = terms[0], terms[1], terms[2], terms[3]
     # Short loops, with the slopes' rows as scratch, let the processor overlap many pairs.
     distance, edge = density_slope, pair_slope
     for k in range(len(squares)):
@@ -173,87 +169,145 @@ def _moved(positions: FloatArray, before: FloatArray, atoms: Array) -> float:
 
 
 @compiled
+def _separations(pairs: Any, first: Array, positions: FloatArray) -> None:
+    starts, partners, shifts, work, _ = pairs
+    for n in range(len(first)):
+        x, y, z = positions[first[n], 0], positions[first[n], 1], positions[first[n], 2]
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):  # unsigned is faster
+            j = partners[k]
+            work[0, k] = dx = positions[j, 0] - x + shifts[0, k]
+            work[1, k] = dy = positions[j, 1] - y + shifts[1, k]
+            work[2, k] = dz = positions[j, 2] - z + shifts[2, k]
+            work[_SQUARE, k] = dx * dx + dy * dy + dz * dz
+
+
+@compiled
+def _add_sigma(
+    pairs: Any, first: Array, weights: FloatArray, a: int, b: int, sigma: FloatArray
+) -> float:
+    """Add a list of the species `a` and `b` to `sigma`, and return its pairs' energy."""
+    starts, partners, _, work, _ = pairs
+    to_first, on_first, to_second, on_second = (
+        weights[a, b, 0],
+        weights[a, b, 1],
+        weights[b, a, 0],
+        weights[b, a, 1],
+    )
+    energy = 0.0
+    for n in range(len(first)):
+        received = there = back = 0.0
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            given = work[_THERE, k]
+            received, there = received + given, there + work[_THERE + 1, k]
+            if a != b:
+                given, back = work[_BACK, k], back + work[_BACK + 1, k]
+            sigma[partners[k]] += to_second * given
+        sigma[first[n]] += to_first * received
+        energy += on_first * there + on_second * (there if a == b else back)
+    return energy
+
+
+@compiled
+def _add_forces(
+    pairs: Any,
+    first: Array,
+    weights: FloatArray,
+    a: int,
+    b: int,
+    slope: FloatArray,
+    forces: FloatArray,
+) -> None:
+    """Add that list's forces, where `slope` is each atom's ∂E/∂σ."""
+    starts, partners, _, work, _ = pairs
+    to_first, on_first, to_second, on_second = (
+        weights[a, b, 0],
+        weights[a, b, 1],
+        weights[b, a, 0],
+        weights[b, a, 1],
+    )
+    for n in range(len(first)):
+        i, x, y, z = first[n], 0.0, 0.0, 0.0
+        own = slope[i]
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            j = partners[k]
+            if a == b:
+                pull = (own + slope[j]) * to_first * work[_THERE + 2, k]
+                pull += (on_first + on_second) * work[_THERE + 3, k]
+            else:
+                pull = own * to_first * work[_THERE + 2, k] + on_first * work[_THERE + 3, k]
+                pull += slope[j] * to_second * work[_BACK + 2, k] + on_second * work[_BACK + 3, k]
+            dx, dy, dz = pull * work[0, k], pull * work[1, k], pull * work[2, k]
+            x, y, z = x + dx, y + dy, z + dz
+            forces[j, 0] -= dx
+            forces[j, 1] -= dy
+            forces[j, 2] -= dz
+        forces[i, 0] += x
+        forces[i, 1] += y
+        forces[i, 2] += z
+
+
+@compiled
+def _embed(constants: FloatArray, atoms: Array, sigma: FloatArray, densities: FloatArray) -> float:
+    """The energy of these atoms of one species in their media. Their σ becomes ∂E/∂σ."""
+    rate, n0, e0, lam, v0, kappa = (
+        _BETA * constants[0],
+        constants[1],
+        constants[2],
+        constants[3],
+        constants[4],
+        constants[5],
+    )
+    s, own, pull = np.empty(len(atoms)), np.empty(len(atoms)), np.empty(len(atoms))
+    for n in range(len(atoms)):
+        s[n] = math.log(max(sigma[atoms[n]], _LEAST_SIGMA) * (1 / 12))
+    for n in range(len(atoms)):
+        radius = s[n] * (-1 / rate)
+        cohesive, reference = e0 * _exp(-lam * radius), 6 * v0 * _exp(-kappa * radius)
+        own[n] = (1 + lam * radius) * cohesive - e0 + reference
+        pull[n] = (lam * lam * radius * cohesive + kappa * reference) * (1 / rate)
+        s[n] = n0 * _exp((_HALF_PER_BOHR - rate) * radius)
+    energy = 0.0
+    for n in range(len(atoms)):
+        i, energy = atoms[n], energy + own[n]
+        sigma[i], densities[i] = pull[n] / sigma[i] if sigma[i] > _LEAST_SIGMA else 0.0, s[n]
+    return energy
+
+
+@compiled
 def evaluate(
     medium: Medium, lists: Any, positions: FloatArray, forces: FloatArray, densities: FloatArray
 ) -> float:
-    """The energy, or NaN if a position is not finite. Fills in the forces and H's densities."""
-    energy, sigma = 0.0, np.zeros(len(positions))
+    """The energy, or NaN if a position is not finite. Fills in the forces and the densities."""
+    members, cell, inverse, periodic, constants, weights, alpha, midpoint = medium
     for index in range(3):
-        a, b = _FIRST[index], _SECOND[index]
-        first, second, before = medium.members[a], medium.members[b], lists[index][4]
-        moved = _moved(positions, before, first)
-        moved += moved if a == b else _moved(positions, before, second)
+        a, b, before = _FIRST[index], _SECOND[index], lists[index][4]
+        moved = _moved(positions, before, members[a])
+        moved += moved if a == b else _moved(positions, before, members[b])
         if moved == np.inf:
             return np.nan
-        if moved > _SKIN[index]:
-            radius = medium.midpoint + _CUT / medium.steepness + _SKIN[index] + 1e-6
-            starts, partners, shifts = find_pairs(
-                positions,
-                medium.cell,
-                medium.inverse,
-                medium.periodic,
-                first,
-                second,
-                a == b,
-                radius,
+        if moved > _SKIN[index] or not len(lists[index][0]):
+            radius = midpoint + _CUT / alpha + _SKIN[index] + 1e-6
+            found = find_pairs(
+                positions, cell, inverse, periodic, members[a], members[b], a == b, radius
             )
-            work = np.empty((_ROWS, len(partners)))
-            lists[index] = starts, partners, shifts, work, positions.copy()
-        starts, partners, shifts, work, _ = lists[index]
-        for n, i in enumerate(first):
-            x, y, z = positions[i, 0], positions[i, 1], positions[i, 2]
-            for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-                j = partners[k]
-                work[0, k] = dx = positions[j, 0] - x + shifts[0, k]
-                work[1, k] = dy = positions[j, 1] - y + shifts[1, k]
-                work[2, k] = dz = positions[j, 2] - z + shifts[2, k]
-                work[_SQUARE, k] = dx * dx + dy * dy + dz * dz
-        back = _TERMS if a == b else _TERMS + 4
-        for row in range(_TERMS, back + 1, 4):
-            _radial(medium, b if row == _TERMS else a, work, row)
-        to_first, on_first = medium.weights[a, b, 0], medium.weights[a, b, 1]
-        to_second, on_second = medium.weights[b, a, 0], medium.weights[b, a, 1]
-        for n, i in enumerate(first):
-            received = pair = 0.0
-            for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-                received += work[_TERMS, k]
-                sigma[partners[k]] += to_second * work[back, k]
-                pair += on_first * work[_TERMS + 1, k] + on_second * work[back + 1, k]
-            sigma[i] += to_first * received
-            energy += pair
+            lists[index] = (*found, np.empty((_ROWS, len(found[1]))), positions.copy())
 
-    slope = np.empty(len(positions))  # ∂E/∂σ
-    for i in range(len(positions)):
-        own = medium.constants[medium.species[i]]
-        eta, n0, e0, lam, v0, kappa = own[0], own[1], own[2], own[3], own[4], own[5]
-        s = -math.log(max(sigma[i], _LEAST_SIGMA) / 12) / (_BETA * eta)
-        cohesive, reference = e0 * math.exp(-lam * s), 6 * v0 * math.exp(-kappa * s)
-        energy += (1 + lam * s) * cohesive - e0 + reference
-        pull = (lam * lam * s * cohesive + kappa * reference) / (_BETA * eta)
-        slope[i] = pull / sigma[i] if sigma[i] > _LEAST_SIGMA else 0.0
-        densities[i] = n0 * math.exp((_HALF_PER_BOHR - _BETA * eta) * s) if medium.species[i] else 0
-        forces[i, 0] = forces[i, 1] = forces[i, 2] = 0.0
-
+    energy, sigma = 0.0, np.zeros(len(positions))
+    for index in range(3):
+        a, b, pairs = _FIRST[index], _SECOND[index], lists[index]
+        if len(pairs[1]):
+            work = pairs[3]
+            _separations(pairs, members[a], positions)
+            _radial(constants[b], alpha, midpoint, work[_SQUARE], work[_THERE:_BACK])
+            if a != b:
+                _radial(constants[a], alpha, midpoint, work[_SQUARE], work[_BACK:])
+            energy += _add_sigma(pairs, members[a], weights, a, b, sigma)
+    for species in range(2):
+        energy += _embed(constants[species], members[species], sigma, densities)
+    forces[:] = 0.0
     for index in range(3):
         a, b = _FIRST[index], _SECOND[index]
-        starts, partners, _, work, _ = lists[index]
-        back = _TERMS if a == b else _TERMS + 4
-        to_first, on_first = medium.weights[a, b, 0], medium.weights[a, b, 1]
-        to_second, on_second = medium.weights[b, a, 0], medium.weights[b, a, 1]
-        for n, i in enumerate(medium.members[a]):
-            weight, x, y, z = slope[i] * to_first, 0.0, 0.0, 0.0
-            for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-                j = partners[k]
-                pull = weight * work[_TERMS + 2, k] + on_first * work[_TERMS + 3, k]
-                pull += slope[j] * to_second * work[back + 2, k] + on_second * work[back + 3, k]
-                dx, dy, dz = pull * work[0, k], pull * work[1, k], pull * work[2, k]
-                x, y, z = x + dx, y + dy, z + dz
-                forces[j, 0] -= dx
-                forces[j, 1] -= dy
-                forces[j, 2] -= dz
-            forces[i, 0] += x
-            forces[i, 1] += y
-            forces[i, 2] += z
+        _add_forces(lists[index], members[a], weights, a, b, sigma, forces)
     return energy
 
 

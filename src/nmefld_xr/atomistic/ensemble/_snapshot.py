@@ -1,12 +1,13 @@
 """The user's calculator and functions as they were at the call, for any thread or process."""
 
 import dis
+import io
 import pickle
 import threading
 import types
 import uuid
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ase.calculators.genericfileio import GenericFileIOCalculator
 from nmefld_xr.errors import InputError
 from nmefld_xr.models import Digests, Unknowable, fingerprint
 
-#: Snapshots that cannot be copied, so that a scheduler within this process finds them again.
+#: This process's snapshots, which a scheduler within it finds again after it has pickled them.
 _LOCAL: "weakref.WeakValueDictionary[str, Snapshot]" = weakref.WeakValueDictionary()
 #: Two ensembles may hold the same calculator, so all that cannot be copied share one lock.
 _IN_USE = threading.RLock()
@@ -80,24 +81,48 @@ def calculators_in(thing: Any, found: dict[int, Any] | None = None) -> list[Any]
     return [each for each in found.values() if isinstance(each, BaseCalculator)]
 
 
+def _copier(things: Any) -> Callable[[], Any]:
+    """What makes copies of `things` as they are now, with the values that their functions capture.
+
+    Classes stay the user's own, since loading a pickled class would overwrite its attributes.
+    """
+    file, classes = io.BytesIO(), []
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, thing: Any) -> int | None:
+            if not isinstance(thing, type):
+                return None
+            classes.append(thing)
+            return len(classes) - 1
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, index: int) -> type:
+            return classes[index]
+
+    Pickler(file).dump(things)
+    content = file.getvalue()
+    return lambda: Unpickler(io.BytesIO(content)).load()
+
+
 class Snapshot:
     """Each task gets its own copy of `things`. If they cannot be copied, tasks take turns."""
 
     def __init__(self, **things: Any) -> None:
         settings = {name: _settings(thing) for name, thing in things.items()}
         self.fingerprints = {name: fingerprint(each) for name, each in settings.items()}
-        self._key = uuid.uuid4().hex
         try:
             self._proof: bytes | None = Digests()(settings)
         except Unknowable:
             self._proof = None
+        self._key, self._obstacle, self._pickled = uuid.uuid4().hex, "", b""
         self._things: dict[str, Any] | None = None
+        self._copy: Callable[[], Any] | None = None
         try:
-            self._pickled = cloudpickle.dumps(things)
-            pickle.loads(self._pickled)
+            copy = _copier(things)
+            self._copy, self._pickled = copy, cloudpickle.dumps(copy())
         except Exception as error:  # each type has its own way of refusing
             self._things, self._obstacle = things, f"{type(error).__name__}: {error}"
-            self._pickled, _LOCAL[self._key] = b"", self
+        _LOCAL[self._key] = self
 
     def _essence(self) -> bytes:
         if self._proof is None:
@@ -109,26 +134,29 @@ class Snapshot:
         return self._proof if self._proof and self._pickled else self._key
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_things": None}
+        return vars(self) | {"_things": None, "_copy": None}
 
     @contextmanager
     def opened(self) -> Iterator[dict[str, Any]]:
         """The things, for the caller alone."""
-        if self._pickled:
-            things = pickle.loads(self._pickled)
-            folder = f"task-{uuid.uuid4().hex[:12]}"
-            for each in calculators_in(things.get("calculator")):
-                if isinstance(each, FileIOCalculator | GenericFileIOCalculator) or hasattr(
-                    each, "command"
-                ):  # an external program, whose files other tasks must not overwrite
-                    each.directory = Path(each.directory, folder)
-            yield things
+        original = _LOCAL.get(self._key, self)
+        if original._things is not None:
+            with _IN_USE:
+                yield original._things
             return
-        original = _LOCAL.get(self._key)
-        if original is None or original._things is None:
+        if not self._pickled:
             raise InputError(
                 "The calculator or the friction cannot be sent to another process "
                 f"({self._obstacle}). Use threads, or give calculator= a function that makes one."
             )
-        with _IN_USE:
-            yield original._things
+        things = original._copy() if original._copy else pickle.loads(self._pickled)
+        folder = f"task-{uuid.uuid4().hex[:12]}"
+        for each in calculators_in(things["calculator"]):
+            if isinstance(each, FileIOCalculator | GenericFileIOCalculator) or {
+                "command",
+                "_directory",
+            } <= {*dir(each)}:
+                # An external program, whose files other tasks must not overwrite.
+                external: Any = each
+                external.directory = Path(external.directory, folder)
+        yield things

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from nmefld_xr.atomistic.friction._ase_units import TIME
 from nmefld_xr.atomistic.friction._bath import Isotropic, per_atom
 from nmefld_xr.atomistic.friction._density import DensityGrid
+from nmefld_xr.core import compiled
 from nmefld_xr.errors import InputError, check_choice, warn
 from nmefld_xr.schema import Array, FloatArray
 
@@ -31,18 +32,46 @@ _EMPTY = 10.0
 _SPHERE = 3 / (4 * np.pi * units.Bohr**3)
 
 
-def _spline(symbol: str, table: Any) -> CubicSpline:
-    """η in ASE's units against r_s."""
+def _spline(symbol: str, table: Any) -> tuple[FloatArray, FloatArray]:
+    """The knots and the cubics of η in ASE's units against r_s."""
     try:
         radii, values = np.array(sorted(({_EMPTY: 0.0} | dict(table)).items()), dtype=float).T
         if radii[0] <= 0 or radii[-1] > _EMPTY or values.min() < 0:
             raise ValueError
-        return CubicSpline(radii, values / (units.Bohr**2 * TIME), bc_type="natural")
+        spline = CubicSpline(radii, values / (units.Bohr**2 * TIME), bc_type="natural")
+        return np.ascontiguousarray(radii), np.ascontiguousarray(spline.c)
     except (TypeError, ValueError):
         raise InputError(
             f"table[{symbol!r}] must map values of r_s below 10 bohr to frictions in ħ/bohr² that "
             f"are not negative, as in {_PUBLISHED['H']}."
         ) from None
+
+
+@compiled
+def _fill(
+    coefficients: FloatArray,
+    these: Array,
+    density: FloatArray,
+    knots: FloatArray,
+    cubics: FloatArray,
+) -> bool:
+    """Set η for `these` atoms, and say whether a density is beyond the table.
+
+    SciPy takes longer to call its spline than ASE does for a whole step.
+    """
+    beyond = False
+    for k in range(len(these)):
+        if these[k]:
+            radius = (_SPHERE / density[k]) ** (1 / 3) if density[k] > 0 else _EMPTY
+            beyond |= radius < 0.999 * knots[0]
+            piece = 0
+            while piece < len(knots) - 2 and radius > knots[piece + 1]:
+                piece += 1
+            value, offset = 0.0, max(radius - knots[piece], 0.0)
+            for power in range(4):
+                value = value * offset + cubics[power, piece]
+            coefficients[k] = max(value, 0.0) if radius < _EMPTY else 0.0
+    return beyond
 
 
 class LDFA(Isotropic):
@@ -115,16 +144,13 @@ class LDFA(Isotropic):
             density = self._density(atoms, chosen)
         else:
             density = per_atom(self._density(atoms), atoms, chosen, "The density")
-        radii = np.cbrt(_SPHERE / np.maximum(density, _SPHERE / _EMPTY**3))
-        numbers, coefficients = atoms.numbers[chosen], np.empty(len(chosen))
+        coefficients, numbers = np.empty(len(chosen)), atoms.numbers[chosen]
         for number in set(numbers.tolist()):
-            spline, these = self._splines[number], numbers == number
-            radius = radii[these]
-            if radius.min() < spline.x[0] * (1 - 1e-3):
+            knots, cubics = self._splines[number]
+            if _fill(coefficients, numbers == number, density, knots, cubics):
                 warn(
                     f"The density at an atom exceeds LDFA's table, which ends at r_s = "
-                    f"{spline.x[0]:g} bohr, so the friction there is too low. Check the density's "
+                    f"{knots[0]:g} bohr, so the friction there is too low. Check the density's "
                     "unit, and that it is that of the bare metal."
                 )
-            coefficients[these] = spline(np.maximum(radius, spline.x[0]))
-        return np.maximum(coefficients, 0)
+        return coefficients

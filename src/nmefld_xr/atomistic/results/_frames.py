@@ -6,7 +6,7 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from nmefld_xr.atomistic.friction import MASS, TIME
-from nmefld_xr.atomistic.results._scattered import EXPECTED
+from nmefld_xr.atomistic.results._scattered import EXPECTED, of_atoms
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Layout, Status, require
 
@@ -19,7 +19,7 @@ def _chosen(ensemble: xr.Dataset, trajectory: int | None) -> xr.Dataset:
     if isinstance(ensemble, xr.Dataset) and "trajectory" in {*ensemble.coords} - {*ensemble.dims}:
         own = ensemble[[name for name in (*_SAMPLES, *_ENDS) if name in ensemble]]
         ensemble = ensemble.drop_vars([*own, "trajectory"]).merge(own.expand_dims("trajectory"))
-    names = [*_STRUCTURE, *_SAMPLES, *_ENDS]
+    ensemble, names = of_atoms(ensemble), [*_STRUCTURE, *_SAMPLES, *_ENDS]
     sweep = Layout.of(require(ensemble, names, EXPECTED)).sweep
     if swept := [dim for dim, size in sweep.items() if size > 1]:
         raise InputError(f"Select one value of {', '.join(swept)} first, with .sel or .isel.")

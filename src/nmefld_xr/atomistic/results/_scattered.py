@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from nmefld_xr.analysis.surface import Endings, checked, molecule_doubts
@@ -18,7 +19,9 @@ def of_atoms(ensemble: object) -> xr.Dataset:
     ensemble, layout = checked(ensemble)
     if layout.modes:
         raise InputError(f"Expected {EXPECTED}, with the dimensions atom and axis.")
-    return ensemble
+    if sorted(np.ravel(ensemble["axis"]).tolist()) != list("xyz"):
+        raise InputError("The ensemble has lost some of its axes x, y and z. Keep them in a cut.")
+    return ensemble.sel(axis=list("xyz"))
 
 
 def with_errors(*names: str) -> list[str]:
