@@ -48,6 +48,14 @@ def translational_loss(point: Point, left: Array) -> FloatArray:
     return translation(point, left, first)[1] - translation(point, left, last)[1]
 
 
+def too_early(point: Point, counted: int) -> str:
+    """A doubt, if the molecules that may yet leave could change the distribution of the rest."""
+    late = np.sum(point["able_to_leave"]) if "able_to_leave" in point else 0
+    if late <= max(1, counted**0.5):
+        return ""
+    return f"Besides the {counted} that left, {late} have the energy to. Use a longer duration."
+
+
 def molecule_doubts(point: Point, endings: Endings) -> list[str]:
     """The doubts that every result from whole atoms shares."""
     doubts, total = [], len(endings.status)
