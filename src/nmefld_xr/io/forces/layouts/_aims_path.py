@@ -155,9 +155,11 @@ def _path(files: list[Path], positions: FloatArray, atoms: Any, free: bool) -> t
     return order, np.concatenate([0 * steps[:1], steps.cumsum(axis=0)])
 
 
-def _rows(file: Path, tensor: _aims.Tensor, marked: list[int], count: int) -> list[int]:
+def _rows(file: Path, tensor: _aims.Tensor, marked: list[int], moves: Array) -> list[int]:
     """Where each of the tensor's components stands among the 3N coordinates."""
-    atoms = sorted({atom for atom, _ in tensor.components})
+    atoms, count = sorted({atom for atom, _ in tensor.components}), len(moves)
+    if not marked and tensor.omega is not None and moves.sum() == len(atoms):
+        marked = np.flatnonzero(moves).tolist()  # a spectrum does not name its atoms
     if len(marked) == len(atoms):
         index = dict(zip(atoms, marked, strict=True))
     elif (tensor.omega is None and not marked and atoms[-1] <= count) or len(atoms) == count:
@@ -192,12 +194,12 @@ def read(given: Given) -> Source:
     weighted, tangents = trace(flat * np.sqrt(atoms.get_masses()).repeat(3))
 
     first = _aims.parse(str(files[0]), read_text(files[0]))
-    rates, directions = [], []
+    rates, directions, moves = [], [], abs(moved).max(axis=(0, 2)) > 1e-6
     for index, tangent in zip(order, tangents, strict=True):
         tensor = _aims.parse(str(files[index]), read_text(files[index]))
         if not tensor.matches(first) or not is_unit(tensor.unit, "1/ps"):
             raise InputError(f"{files[index]}: the grid or the units differ from {files[0]}'s.")
-        e = tangent[_rows(files[index], tensor, geometries[index][1], len(atoms))]
+        e = tangent[_rows(files[index], tensor, geometries[index][1], moves)]
         rates.append(np.einsum("i,ij...,j->...", e, tensor.values, e))
         directions.append(e)
     if (outside := 1 - min(e @ e for e in directions)) > 0.2:
