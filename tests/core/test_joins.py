@@ -124,6 +124,14 @@ def test_each_point_of_an_outer_join_keeps_its_own_grid_and_trajectories():
     assert_allclose(found, xr.concat([e.position[:, :8] for e in ensembles], "phi"), atol=1e-5)
 
 
+def test_a_point_of_an_outer_join_ends_at_its_own_grid():
+    parts = [forces([0.0], np.linspace(-3, 3, 7)), forces([0.2])]
+    start = {"initial": {"position": 0, "momentum": 9}, "duration": 200}
+    ensemble = nx.propagate(nx.markovian(xr.concat(parts, "phi", join="outer")), 1, **start)
+    assert ensemble.status.values.tolist() == [[1], [0]]
+    assert ensemble.final_position[0] == 3
+
+
 def test_trajectories_of_different_systems_are_not_averaged():
     parts = [run(nx.markovian(forces(phi))).drop_vars("phi") for phi in (0.0, 0.2)]
     with pytest.raises(nx.InputError, match="varies along trajectory"):

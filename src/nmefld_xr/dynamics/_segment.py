@@ -1,6 +1,6 @@
 """One task: a chunk of trajectories through a chunk of time. NumPy only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,13 @@ class Segment:
     def variant(self, table: Table) -> Variant:
         return table.variant(isinstance(table, NodeTable), self.record_force)
 
+    def _bounds(self, table: Table) -> Bounds:
+        """After an outer join, a sweep point's table may cover only a part of the grid."""
+        lattice, ends = table.lattice, np.array(self.bounds.ends)
+        covered = np.stack([lattice.origin, lattice.origin + lattice.cells * lattice.spacing], 1)
+        short = np.isfinite(ends) & (abs(covered - ends) > 1e-6 * lattice.spacing[:, None])
+        return replace(self.bounds, ends=tuple(map(tuple, np.where(short, covered, ends))))
+
     def start(self, table: Table, launch: Launch, trajectories: Array) -> State:
         """The state at t = 0, with the auxiliary variables stationary at the initial position."""
         variant, streams = self.variant(table), Streams(launch.key, trajectories)
@@ -52,7 +59,7 @@ class Segment:
         coefficients = table.coefficients(x)
         memory = variant.friction_scheme.start(coefficients, p)
         noise, stochastic_force = variant.noise_scheme.start(coefficients, streams)
-        status, stop_mode = self.bounds.classify(table.lattice, x)
+        status, stop_mode = self._bounds(table).classify(table.lattice, x)
         zero = np.zeros((len(x), 1))
         auxiliary = [coefficients["force"], stochastic_force, zero, memory, noise]
         if variant.control:
@@ -86,7 +93,7 @@ class Segment:
 
     def _axes(self, table: Table) -> Arrays:
         lattice = table.lattice
-        return self.bounds.on(lattice) | {
+        return self._bounds(table).on(lattice) | {
             "inverse_mass": 1 / table.mass,
             "origin": lattice.origin,
             "inverse_spacing": 1 / lattice.spacing,

@@ -6,7 +6,7 @@ import xarray as xr
 
 from nmefld_xr.analysis.reduce._observables import ELECTRONIC, ENERGIES, FORMS
 from nmefld_xr.errors import InputError
-from nmefld_xr.schema import require
+from nmefld_xr.schema import Layout, require
 
 EXPECTED = "an ensemble from propagate"
 _SCALES = ("mode_mass", "mode_frequency", "equilibrium_position")
@@ -46,6 +46,11 @@ def declared_as(quantity: str) -> str:
 def needs(ensemble: xr.Dataset, quantity: str) -> list[str]:
     """The variables from which `quantity` follows. What was recorded goes before the tables."""
     held = ensemble.data_vars
+    if not Layout.of(ensemble).modes:
+        raise InputError(
+            "This statistic needs an ensemble of modes. One of atoms goes into outcomes, "
+            "energy_loss, escape_rate and the functions of atomistic, or into xarray's own means."
+        )
     if is_summed(ensemble):
         if quantity not in ensemble["summand"].values:
             raise only_sums()
