@@ -18,8 +18,10 @@ from nmefld_xr.study._groups import Groups
 from nmefld_xr.study._stages import Stages
 
 #: A point's trajectories, if the study leaves both sizes open: few, so that each is long, and
-#: enough for an error bar that is itself good to a tenth.
-_TRAJECTORIES = 64
+#: enough for an error bar that is itself good to 15%.
+_TRAJECTORIES = 32
+#: The stretches of time in a chunk, over each of which the samples are summed.
+_SPANS = 16
 #: A run grows by this much more than its error bar asks for, which saves most further rounds.
 _MARGIN = 1.1
 #: A point is given up at this many times the size that a thermal distribution of energies needs.
@@ -136,11 +138,12 @@ class TargetError(GivenSize):
             stored = self._groups.store.group(path).sizes["trajectory"] if kept else count
             chosen |= {"trajectories": stored, "chunks": {"trajectory": count}}
             return chosen, count, _PATIENCE * max(count, 1 / self._target**2)
-        # Whole chunks of time, since a part of one is computed again when the run grows.
-        chunk = 2 ** min(13, math.ceil(math.log2(samples)))
-        chunk = 8 * kept["span"] if kept.get("span") else chunk
-        first = chunk * math.ceil(samples / chunk)
-        fresh = {"duration": (first - 1) * chosen["interval"], "span": chunk // 8}
+        # Whole chunks of time, since a part of one is computed again when the run grows. The first
+        # run has half the default length. A shorter one would understate its error.
+        chunk = 2 ** min(13, max(4, int(math.log2(samples / 4))))
+        chunk = _SPANS * kept["span"] if kept.get("span") else chunk
+        first = chunk * math.ceil(samples / 2 / chunk)
+        fresh = {"duration": (first - 1) * chosen["interval"], "span": chunk // _SPANS}
         return fresh | chosen | {"chunks": {"t": chunk}}, chunk, needed * samples
 
     def planned(self, *, check: bool = False) -> dict[str, xr.Dataset]:

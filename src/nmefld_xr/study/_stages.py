@@ -14,8 +14,8 @@ from nmefld_xr.analysis.reduce import summed
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.parsing import parse_table, split_heading
-from nmefld_xr.models import model_from_table, potential_from_table
-from nmefld_xr.schema import SCALES, FloatArray, Layout
+from nmefld_xr.models import Model, model_from_table, potential_from_table
+from nmefld_xr.schema import COUNTING, SCALES, FloatArray, Layout
 from nmefld_xr.study.file import Initial, Study, grid
 
 _KINDS = {"x": "length", "omega": "energy", "t": "time"}
@@ -59,12 +59,18 @@ class Stages:
             return potential_from_table(value, "forces.potential")
         return self._folder / Path(value).expanduser() if isinstance(value, str) else value
 
+    def _model_forces(self, model: Model, options: Mapping[str, Any]) -> xr.Dataset:
+        forces = nx.electronic_forces(model, **options)
+        # The current's noise needs samples, and its tables are a third of the cost of the forces.
+        unused = () if self.study.dynamics.keeps_samples else COUNTING
+        return forces.drop_vars([name for name in unused if name in forces.data_vars])
+
     @cached_property
     def default_forces(self) -> xr.Dataset:
         """The forces on the grids that the study gives, and on the default ones otherwise."""
         options = dict(self._options)
         if self.model is not None:
-            return nx.electronic_forces(self.model, **options)
+            return self._model_forces(self.model, options)
         for name in {"friction", "potential", "noise"} & options.keys():
             word = name == "noise" and str(options[name]).lower() in ("quantum", "classical")
             options[name] = options[name].lower() if word else self._source(options[name])
@@ -89,7 +95,7 @@ class Stages:
         } | dict(grids)
         axes["x"] = {mode: axes.pop(mode) for mode in self.model.modes}
         options: dict[str, Any] = self._options | axes
-        forces = nx.electronic_forces(self.model, **options)
+        forces = self._model_forces(self.model, options)
         # The scales must not change with the grid, since stored sweep points have them too.
         return forces.assign({name: default[name].variable for name in SCALES})
 

@@ -131,6 +131,7 @@ class Forces(_Table):
     omega: Any = None
     t: Any = None
     solver: Word = "auto"
+    transport: bool = True
     tolerance: float | None = None
     tier: Count | None = None
     poles: Count | None = None
@@ -146,7 +147,7 @@ class Forces(_Table):
 
 
 _GRIDS = {"x", "omega", "t"}
-_SOLVER = {"solver", "tolerance", "tier", "poles"}
+_SOLVER = {"solver", "transport", "tolerance", "tier", "poles"}
 
 
 class Decomposition(_Table):
