@@ -293,12 +293,12 @@ def electronic_forces(
         sizes = ["hierarchy_tier", "fermi_poles"]
         variables |= map_points(_hierarchy_size, planned, ["truncation"], sizes, name="forces-size")
         attrs |= {f"forces_{name}": value for name, value in settings.items()}
-    known = planned.assign(variables)
     for part, names in _TRANSPORT.items() if transport else ():
         # The terms of the motion need the whole grid, for the frequency that the well really has.
         whole = part != "static_tables"
         inputs = [*plan, *counting.INPUTS, "current", "omega", *_SPECTRA[:3]]
-        inputs = inputs if whole else plan
+        inputs += ["electronic_noise"] * (part == "noise_tables")
+        known, inputs = planned.assign(variables), inputs if whole else plan
         kernel, pieces = partial(_transport, part, model), None if whole else split
         variables |= map_points(kernel, known, inputs, names, name=f"forces-{part}", split=pieces)
     return dataset.assign(variables).assign_attrs(attrs)

@@ -10,6 +10,7 @@ import xarray as xr
 from nmefld_xr.analysis.correlation import Correlator, integral, spectrum
 from nmefld_xr.analysis.reduce import TALLIES, Stream, apply, with_errors
 from nmefld_xr.analysis.transport._shot_noise import CROSS, OWN, Averages, Counter, Sums
+from nmefld_xr.analysis.transport._smoothed import FORCES, Smoothed
 from nmefld_xr.analysis.verdict import judged
 from nmefld_xr.core import Point
 from nmefld_xr.electronic.counting import INPUTS
@@ -85,7 +86,7 @@ def _acceleration(point: Point) -> float:
 def _unscaled(results: dict[str, Any], point: Point) -> dict[str, Any]:
     if _acceleration(point) > 1:
         warn(
-            f"The run{point.where} had its friction and noise scaled by {_acceleration(point):.3g}. "
+            f"The run{point.where} had friction and noise scaled by {_acceleration(point):.3g}. "
             "The noise at zero frequency is corrected for that, but the lines of current_noise are "
             "as many times too wide. For those, propagate with initial='wigner'."
         )
@@ -112,12 +113,14 @@ def _total_noise(correlator: Correlator, windows: int, scales: Any) -> xr.Datase
     stream = correlator.stream
     ensemble = stream.ensemble
     names = [name for name in (*OWN, *CROSS) if name in ensemble.data_vars]
-    names += INPUTS if set(CROSS) <= set(names) else ["mode_mass"]
+    names += INPUTS if set(CROSS) <= set(names) else []
+    names = list(dict.fromkeys([*names, *FORCES]))
     tables = stream.points(_point, require(ensemble, names, "an ensemble from propagate"), names)
-    slow = correlator.reduce(partial(_ladder, correlator.lags[1], windows), partial(_slow, windows))
+    boundaries, interval = stream.layout.boundaries(ensemble), correlator.lags[1]
     counting: Stream = copy.copy(stream)
-    counter = partial(Counter, stream.layout.boundaries(ensemble))
-    counting.observers = apply(counter, stream.observers, tables)
+    counting.observers = apply(partial(Counter, boundaries), stream.observers, tables)
+    stream.observers = apply(partial(Smoothed, boundaries, interval), stream.observers, tables)
+    slow = correlator.reduce(partial(_ladder, interval, windows), partial(_slow, windows))
     results = apply(_total, slow, counting.averages(_sums, Averages.of, _electrons), scales)
     outputs = with_errors(dict.fromkeys(("total_noise", "fano_factor"), ("lead",)))
     return stream.label(results, outputs, "spectrum")

@@ -11,7 +11,7 @@ to the current, and the second to the noise. The field also changes the friction
 the force, which is how the charge that has passed is correlated with the vibration's energy.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
@@ -19,9 +19,11 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from nmefld_xr.core import Grid, Point, Spline, resample
-from nmefld_xr.electronic.counting._keldysh import LaggingOrbitals, by_poles
-from nmefld_xr.electronic.counting._large_orbits import Mender, mean_lag
+from nmefld_xr.electronic.counting._driven_orbitals import DrivenOrbitals
+from nmefld_xr.electronic.counting._keldysh import by_poles
+from nmefld_xr.electronic.counting._large_orbits import Mender
 from nmefld_xr.electronic.counting._normal_modes import NormalModes, along
+from nmefld_xr.electronic.counting._periodic_lag import Driven, Orbits
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
 
@@ -29,13 +31,17 @@ if TYPE_CHECKING:
     from nmefld_xr.electronic.heom import Truncation
 
 #: The error of the Fermi function: in the electrons' own noise, and in the corrections.
-_EXACT, _ROUGH = 1e-11, 1e-6
+_EXACT, _ROUGH = 1e-10, 1e-5
 #: Far from the well, the tables are computed at every so many nodes of a large grid.
 _STRIDE, _SMALL = 2, 48
 #: A cold vibration stays within so many of its zero-point widths.
 _COLD = 3.0
 #: A current below this much of k_BT is as good as none.
 _NO_CURRENT = 1e-6
+#: A path's term below this much of a mean, or of the noise, needs no mending on large orbits.
+_SMALL, _SMALL_NOISE = 1e-3, 2e-2
+#: So many elements of density matrices are followed at once along orbits.
+_AT_ONCE = 1000
 _SPECTRA = ("friction_spectrum", "noise_spectrum")
 
 
@@ -70,14 +76,11 @@ def _mesh(grid: Grid) -> FloatArray:
     return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
 
 
-def _each_lead(
-    leads: int, count: Callable[[int], Mapping[str, Array]], odd: tuple[str, ...]
-) -> dict[str, Array]:
-    """Stack tables over the leads. What leaves the first of two enters the second."""
-    parts = [count(lead) for lead in range(1 if leads == 2 else leads)]
-    if leads == 2:
-        parts.append({name: -each if name in odd else each for name, each in parts[0].items()})
-    return {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+def _counted_leads(system: System) -> tuple[Array, Array]:
+    """For each lead, the one to count and the sign. What leaves one of two enters the other."""
+    if len(system.leads) == 2:
+        return np.array([0, 0]), np.array([1, -1])
+    return np.arange(len(system.leads)), np.ones(len(system.leads))
 
 
 def _on_grid(
@@ -132,81 +135,130 @@ def static_tables(
     system: System, truncation: "Truncation | None", point: Point
 ) -> dict[str, Array]:
     """The electrons' own noise, and its correlation with the force."""
-    solve, leads = _solver(system, truncation, _EXACT), len(system.leads)
-    x, shape = _mesh(point.grid), tuple(map(len, point.grid))
-    found = _each_lead(leads, lambda lead: solve(x, lambda each: each.static(lead)), ("force",))
+    leads, signs = _counted_leads(system)
+
+    def count(electrons: Electrons) -> dict[str, Array]:
+        parts = [electrons.static(lead) for lead in range(leads.max() + 1)]
+        return {
+            name: np.stack([parts[lead][name] for lead in leads], axis=axis)
+            for name, axis in (("noise", -1), ("force", -2))
+        }
+
+    found = _solver(system, truncation, _EXACT)(_mesh(point.grid), count)
+    shape = (*map(len, point.grid), len(leads))
     return {
-        "electronic_noise": found["noise"].reshape(*shape, leads),
-        "current_force_correlation": found["force"].reshape(*shape, leads, -1),
+        "electronic_noise": found["noise"].reshape(shape),
+        "current_force_correlation": signs[:, None] * found["force"].reshape(*shape, -1),
     }
 
 
-def _second_order(solve: Solver, grid: Grid, modes: NormalModes) -> dict[str, Array]:
-    def evaluate(x: FloatArray) -> dict[str, Array]:
-        found = solve(x, lambda each: each.inelastic(modes.shapes, modes.frequency))
-        path, commutator = _path(modes, found["moved"]), _commutator(modes, found["forced"])
-        return {"path": path, "commutator": commutator}
+def _mended(
+    system: System,
+    truncation: "Truncation | None",
+    point: Point,
+    second_order: Callable[[Solver, NormalModes], dict[str, Array]],
+    exact: Callable[[Orbits], FloatArray],
+    size: FloatArray,
+) -> dict[str, Array]:
+    """The tables of `second_order`, whose ``path`` is made to agree with `exact` on large orbits.
 
-    return _on_grid(grid, modes, evaluate)
+    A path's term below `size`, of shape (*grid, observable), is left as it is.
+    """
+    modes, grid = NormalModes.of(point), point.grid
+    tables = second_order(_solver(system, truncation, _ROUGH), modes)
+    path, at_once = tables["path"], _AT_ONCE // system.sites**2
+    equations: Callable[..., Driven] = partial(DrivenOrbitals, system, tolerance=_ROUGH)
+    if truncation is not None:
+        from nmefld_xr.electronic.counting._tilted import DrivenHierarchy
+
+        # Large orbits mend a correction, for which a shallow hierarchy is enough.
+        shallow = replace(truncation, tier=min(truncation.tier, 2))
+        equations, at_once = partial(DrivenHierarchy, system, truncation=shallow), 0
+        if shallow.tier < truncation.tier:
+            path = second_order(_solver(system, shallow, _ROUGH), modes)["path"]
+
+    def on_orbits(x: FloatArray, frequency: FloatArray, mode: int) -> FloatArray:
+        groups = [slice(start, start + at_once + 1) for start in range(0, x.shape[1], at_once + 1)]
+        return np.concatenate(
+            [exact(Orbits(equations, x[:, g], frequency[g], mode)) for g in groups]
+        )
+
+    nearest = abs(point["omega"][:, None] - np.nan_to_num(point["mode_frequency"])).argmin(axis=0)
+    each = np.arange(len(grid))
+    bath = np.stack([point[name][..., nearest, each, each] for name in _SPECTRA], axis=-2)
+    mender = Mender(on_orbits, *(Spline(table, grid) for table in (path, size, bath)))
+    mender.mend(tables["path"], grid, modes, point["mode_mass"])
+    return tables | {"commutator": _centred(tables["commutator"], grid, modes)}
 
 
 def mean_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
     """The path's and the commutator's terms of the currents and the populations."""
-    modes, grid, leads = NormalModes.of(point), point.grid, len(system.leads)
-    tables = _second_order(_solver(system, truncation, _ROUGH), grid, modes)
-    path = tables["path"]
-    lags = partial(mean_lag, partial(LaggingOrbitals, system, tolerance=_ROUGH))
-    if truncation is not None:
-        from nmefld_xr.electronic.counting._tilted import LaggingHierarchy
 
-        # Large orbits mend a correction, for which a shallow hierarchy is enough.
-        shallow = replace(truncation, tier=min(truncation.tier, 2))
-        lags = partial(mean_lag, partial(LaggingHierarchy, system, truncation=shallow), at_once=1)
-        if shallow.tier < truncation.tier:
-            path = _second_order(_solver(system, shallow, _ROUGH), grid, modes)["path"]
-    size = np.ones(path.shape[:-2])
-    size[..., :leads] = np.abs(point["current"]) + _NO_CURRENT * point["thermal_energy"]
-    nearest = np.abs(point["omega"][:, None] - np.nan_to_num(point["mode_frequency"])).argmin(
-        axis=0
-    )
-    each = np.arange(len(grid))
-    spectra = [point[name][..., nearest, each, each] for name in _SPECTRA]
-    splines = (Spline(table, grid) for table in (path, size, np.stack(spectra, axis=-2)))
-    mender = Mender(lags, *splines)
-    mender.mend(tables["path"], grid, modes, point["mode_mass"])
-    tables["commutator"] = _centred(tables["commutator"], grid, modes)
+    def second_order(solve: Solver, modes: NormalModes) -> dict[str, Array]:
+        def evaluate(x: FloatArray) -> dict[str, Array]:
+            found = solve(x, lambda each: each.inelastic(modes.shapes, modes.frequency))
+            path, commutator = _path(modes, found["moved"]), _commutator(modes, found["forced"])
+            return {"path": path, "commutator": commutator}
+
+        return _on_grid(point.grid, modes, evaluate)
+
+    current = abs(point["current"]) + _NO_CURRENT * point["thermal_energy"]
+    size = np.concatenate([current, np.ones((*current.shape[:-1], system.sites))], axis=-1)
+    tables = _mended(system, truncation, point, second_order, Orbits.path_terms, _SMALL * size)
     return {
         f"{name}_{kind}": part
         for kind, table in tables.items()
         for name, part in zip(
-            ("current", "population"), np.split(table, [leads], axis=len(grid)), strict=True
+            ("current", "population"),
+            np.split(table, [len(system.leads)], axis=len(point.grid)),
+            strict=True,
         )
+    }
+
+
+def _counted(solve: Solver, modes: NormalModes, x: FloatArray, lead: int) -> dict[str, Array]:
+    """``path`` holds the noise's term and the counted friction, which large orbits mend alike."""
+    found = solve(x, lambda each: each.counted(lead, modes.shapes, modes.frequency))
+    response = found["moved_forced"][:, 1] - found["forced_moved"][:, 1]
+    path = (
+        _path(modes, 2 * found["moved_moved"][:, 2]),
+        _tensor(modes, response.imag / modes.frequency),
+    )
+    noise = _tensor(modes, 2 * found["forced_forced"].real)
+    return {
+        "path": np.stack(path, axis=1),
+        "commutator": _commutator(modes, 2 * found["moved_forced"][:, 2]),
+        "counted": noise[:, 1],
+        "resonant": noise[:, 0],
     }
 
 
 def noise_tables(system: System, truncation: "Truncation | None", point: Point) -> dict[str, Array]:
     """The same terms of the noise, and what counting does to the friction and the force's noise."""
-    solve, leads = _solver(system, truncation, _ROUGH), len(system.leads)
-    modes, grid = NormalModes.of(point), point.grid
+    leads, signs = _counted_leads(system)
+    axis = len(point.grid)
 
-    def count(x: FloatArray, lead: int) -> dict[str, Array]:
-        found = solve(x, lambda each: each.counted(lead, modes.shapes, modes.frequency))
-        response = found["moved_forced"][:, 1] - found["forced_moved"][:, 1]
-        noise = _tensor(modes, 2 * found["forced_forced"].real)
-        return {
-            "electronic_noise_path": _path(modes, 2 * found["moved_moved"][:, 2]),
-            "electronic_noise_commutator": _commutator(modes, 2 * found["moved_forced"][:, 2]),
-            "counted_friction": _tensor(modes, response.imag / modes.frequency),
-            "counted_noise": noise[:, 1],
-            "resonant_noise": noise[:, 0],
-        }
+    def second_order(solve: Solver, modes: NormalModes) -> dict[str, Array]:
+        def evaluate(x: FloatArray) -> dict[str, Array]:
+            parts = [_counted(solve, modes, x, lead) for lead in range(leads.max() + 1)]
+            found = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+            return found | {"path": np.concatenate([part["path"] for part in parts], axis=1)}
 
-    def evaluate(x: FloatArray) -> dict[str, Array]:
-        found = _each_lead(
-            leads, lambda lead: count(x, lead), ("counted_friction", "counted_noise")
-        )
-        return found | {"resonant_noise": found["resonant_noise"][:, 0]}
+        return _on_grid(point.grid, modes, evaluate)
 
-    tables = _on_grid(grid, modes, evaluate)
-    name = "electronic_noise_commutator"
-    return tables | {name: _centred(tables[name], grid, modes)}
+    def exact(orbits: Orbits) -> FloatArray:
+        return np.concatenate([orbits.cumulants(lead) for lead in range(leads.max() + 1)], axis=1)
+
+    # The charge's cumulant with the power is of the size of the noise times a quantum.
+    size = np.repeat(point["electronic_noise"][..., : leads.max() + 1], 2, axis=-1)
+    size = _SMALL_NOISE * (abs(size) + _NO_CURRENT * point["thermal_energy"])
+    size[..., 1::2] *= point["thermal_energy"] + np.nan_to_num(point["mode_frequency"]).max()
+    tables = _mended(system, truncation, point, second_order, exact, size)
+    odd = signs[:, None, None]
+    return {
+        "electronic_noise_path": tables["path"].take(2 * leads, axis),
+        "electronic_noise_commutator": tables["commutator"].take(leads, axis),
+        "counted_friction": odd * tables["path"].take(2 * leads + 1, axis),
+        "counted_noise": odd * tables["counted"].take(leads, axis),
+        "resonant_noise": tables["resonant"].take(0, axis),
+    }

@@ -29,7 +29,8 @@ _BATCH = 2**14
 _WORST_CONDITION, _CLOSEST, _NUDGE = 300.0, 3e-5, 3e-4
 
 
-def _adjoint(matrices: Array) -> Array:
+def adjoint(matrices: Array) -> Array:
+    """The Hermitian conjugate, over the last two axes."""
     return matrices.conj().swapaxes(-1, -2)
 
 
@@ -40,6 +41,13 @@ def _trace(a: Array, b: Array) -> Array:
 def _both(classical: Array, quantum: Array) -> Array:
     """A one-particle operator on the contour, from the half sum and difference of its branches."""
     return np.block([[classical, quantum], [quantum, classical]])
+
+
+def flow(system: Extended, matrices: Array, lead: int) -> Array:
+    """[N, ·] of the part of `matrices` that joins a lead to the molecule, whose charge is N."""
+    sign = np.zeros(matrices.shape[-2:])
+    sign[: system.sites, system.sites :] = system.lead == lead
+    return matrices * (sign - sign.T)
 
 
 class Keldysh:
@@ -56,37 +64,29 @@ class Keldysh:
         fed = left[..., n:] * strength * (1 - 2 * thermal.occupation(own))
         fed = np.concatenate(
             [
-                fed @ _adjoint(left[..., n:]),
+                fed @ adjoint(left[..., n:]),
                 (-2 * strength[channel] * thermal.residue[pole, channel])[:, None]
-                * _adjoint(left[..., n + channel]),
+                * adjoint(left[..., n + channel]),
             ],
             axis=1,
         )
-        keldysh = (fed / (self._z[:, :, None] - own.conj()[:, None])) @ _adjoint(right)
+        keldysh = (fed / (self._z[:, :, None] - own.conj()[:, None])) @ adjoint(right)
         columns = right @ (left[..., n + channel] / (at - own[:, :, None]))
         self._columns = np.concatenate([right, columns], axis=2)
         self._retarded = np.concatenate([left, np.zeros_like(columns).swapaxes(1, 2)], axis=1)
         self._keldysh = keldysh
         self._gap = self._z[:, :, None] - self._z.conj()[:, None]
 
-    def _link(self, matrices: Array, lead: int) -> tuple[Array, Array]:
-        """The part of `matrices` that joins a lead to the molecule, and [N, that part]."""
-        n = self._system.sites
-        sign = np.zeros(matrices.shape[-2:])
-        sign[:n, n:] = self._system.lead == lead
-        sign = sign - sign.T
-        return matrices * abs(sign), matrices * sign
-
     def _tilted(self, matrices: Array, lead: int) -> Series:
         """An operator on the contour, as a series in the counting field."""
-        link, flow = self._link(matrices, lead)
-        zero = np.zeros_like(link)
-        return [_both(matrices, zero), _both(zero, flow / 2), _both(link / 8, zero)]
+        once, zero = flow(self._system, matrices, lead), np.zeros_like(matrices)
+        twice = flow(self._system, once, lead)
+        return [_both(matrices, zero), _both(zero, once / 2), _both(twice / 8, zero)]
 
     def _observe(self, density: Array, hamiltonian: Array) -> Array:
         """The currents through the links of `hamiltonian`, on a last axis."""
         leads = range(self._system.lead.max() + 1)
-        flows = [_trace(self._link(hamiltonian, lead)[1], density) for lead in leads]
+        flows = [_trace(flow(self._system, hamiltonian, lead), density) for lead in leads]
         return np.stack(flows, axis=-1) / 2
 
     def inelastic(self, shapes: FloatArray, frequency: FloatArray) -> dict[str, Array]:
@@ -94,18 +94,18 @@ class Keldysh:
         system, columns = self._system, self._columns[:, None]
         vertices = np.einsum("xiab,ik->xkab", system.vertices, shapes)
         retarded, keldysh = (each[:, None] @ vertices for each in (self._retarded, self._keldysh))
-        first, second = (_adjoint(each[:, None]) for each in (self._retarded, self._keldysh))
+        first, second = (adjoint(each[:, None]) for each in (self._retarded, self._keldysh))
         moved = keldysh @ first - retarded @ second
         forced = (retarded @ first - keldysh @ second) / 2j
         gap = self._gap[:, None]
         resolvent = -1j / (frequency[:, None, None] + gap)
         kernels = []
         for wave in (moved * (resolvent + 1j / gap), forced * resolvent):
-            near, far = (columns @ wave)[:, None], (wave @ _adjoint(columns))[:, None]
+            near, far = (columns @ wave)[:, None], (wave @ adjoint(columns))[:, None]
             # The axes are now (position, later mode, earlier mode, ...).
-            later = _adjoint(retarded)[:, :, None]
+            later = adjoint(retarded)[:, :, None]
             source = (far @ later - retarded[:, :, None] @ near) / gap[:, None]
-            density = -columns[:, None] @ source @ _adjoint(columns)[:, None]
+            density = -columns[:, None] @ source @ adjoint(columns)[:, None]
             sites = 0.5j * np.einsum("...aa->...a", density)[..., : system.sites]
             flows = self._observe(density, system.hamiltonian[:, None, None])
             flows -= self._observe(columns[:, None] @ far, vertices[:, :, None])
@@ -119,8 +119,8 @@ class Keldysh:
         return (
             np.concatenate([columns, zero], axis=1),
             np.concatenate([self._retarded, self._keldysh], axis=2),
-            np.concatenate([-_adjoint(self._keldysh), _adjoint(self._retarded)], axis=1),
-            _adjoint(np.concatenate([zero, columns], axis=1)),
+            np.concatenate([-adjoint(self._keldysh), adjoint(self._retarded)], axis=1),
+            adjoint(np.concatenate([zero, columns], axis=1)),
         )
 
     def _separated(self, tilt: Series, orders: int) -> tuple[Series, Series, Series, Series]:
@@ -208,7 +208,7 @@ def _take(system: Extended, chosen: Array | slice) -> Extended:
     return replace(system, hamiltonian=system.hamiltonian[chosen], vertices=system.vertices[chosen])
 
 
-def _pattern(system: Extended) -> FloatArray:
+def asymmetry(system: Extended) -> FloatArray:
     """Shifts of the sites' energies that have no symmetry."""
     return np.diag(np.r_[np.cos(2.4 * np.arange(system.sites)), 0 * system.mu])
 
@@ -224,7 +224,9 @@ def _batch(
     merged = (condition > _WORST_CONDITION) | (distance.min(axis=(1, 2)) < _CLOSEST)
     if merged.any():
         part, pair = _take(system, merged), []
-        shift = np.multiply.outer(abs(resonances.energy[merged].imag).min(axis=1), _pattern(system))
+        shift = np.multiply.outer(
+            abs(resonances.energy[merged].imag).min(axis=1), asymmetry(system)
+        )
         for nudge in (_NUDGE, -_NUDGE):
             moved = replace(part, hamiltonian=part.hamiltonian + nudge * shift)
             warmed = Thermal.of(system, reach, tolerance, nudge)
@@ -234,7 +236,7 @@ def _batch(
     return results
 
 
-def _reach(system: Extended, tolerance: float) -> float:
+def fermi_reach(system: Extended, tolerance: float) -> float:
     """Beyond its reach the Fermi function tends to ½, and what is transmitted there is noise."""
     n = system.sites
     levels = abs(system.hamiltonian[:, :n, :n]).sum(axis=2).max()
@@ -249,7 +251,7 @@ def by_poles(
 ) -> dict[str, Array]:
     """What is `wanted` at the positions `x`, with a Fermi function that is good to `tolerance`."""
     extended = Extended.of(system, x)
-    reach = _reach(extended, tolerance)
+    reach = fermi_reach(extended, tolerance)
     poles = np.count_nonzero(Thermal.of(extended, reach, tolerance).residue)
     step = max(1, _BATCH // (x.shape[1] * (extended.hamiltonian.shape[1] + poles)) ** 2)
     parts = [
@@ -257,56 +259,3 @@ def by_poles(
         for start in range(0, len(x), step)
     ]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-class LaggingOrbitals:
-    """The density matrix ρ, and one vector a for each Fermi pole χ of each channel c:
-
-        ρ̇ = −i (H ρ − ρ H†) + W + Σ 2 W r (a e_c† + e_c a†),        i ȧ = (H − χ) a + e_c.
-
-    See `_large_orbits.Lagging`.
-    """
-
-    def __init__(self, system: System, x: FloatArray, shift: FloatArray, tolerance: float) -> None:
-        extended = Extended.of(system, x.reshape(-1, x.shape[-1]))
-        thermal = Thermal.of(extended, _reach(extended, tolerance), tolerance)
-        n, size = extended.sites, extended.hamiltonian.shape[-1]
-        # The lag needs few digits, so one small nudge is enough to part resonances that merge.
-        width = abs(extended.hamiltonian[:, n:, :n]) ** 2 / extended.bandwidth[:, None]
-        nudge = 1e-6 * width.sum(axis=(1, 2))[:, None, None] * _pattern(extended)
-        found = Resonances.of(replace(extended, hamiltonian=extended.hamiltonian + nudge))
-        self._energy, self._right, self._left, self._hamiltonian = (
-            each.reshape(*x.shape[:2], *each.shape[1:])
-            for each in (found.energy, found.right, found.left, extended.hamiltonian)
-        )
-        pole, channel = np.nonzero(thermal.residue)
-        self._system, self._shift, self._poles = extended, shift, thermal.energy[pole].conj()
-        fed = np.eye(size)[n + channel]
-        strength = -2 * extended.bandwidth[channel] * thermal.residue[pole, channel]
-        self._feed = strength[:, None] * fed
-        source = np.concatenate([np.diag(np.r_[np.zeros(n), extended.bandwidth]), -1j * fed.T], 1)
-        self.state = self._solve(slice(None), source, 0 * shift)
-
-    def _solve(self, step: int | slice, source: Array, shift: FloatArray) -> Array:
-        """The unknowns are ρ and the vectors side by side."""
-        energy, right, left = self._energy[step][..., None], self._right[step], self._left[step]
-        size, rate = right.shape[-1], shift[:, None, None] + 1j * energy
-        vectors = right @ (left @ source[..., size:] / (rate - 1j * self._poles))
-        inflow = vectors @ self._feed
-        inflow = left @ (source[..., :size] + inflow + _adjoint(inflow)) @ _adjoint(left)
-        density = right @ (inflow / (rate - 1j * _adjoint(energy))) @ _adjoint(right)
-        return np.concatenate([density, vectors], axis=-1).reshape(*density.shape[:-2], -1)
-
-    def solve(self, step: int, source: Array) -> Array:
-        """(shift − L)⁻¹ source."""
-        size = self._right.shape[-1]
-        return self._solve(step, source.reshape(len(source), size, -1), self._shift)
-
-    def observe(self, step: int, lag: Array) -> FloatArray:
-        """The currents and the populations."""
-        n, size = self._system.sites, self._right.shape[-1]
-        density = lag.reshape(len(lag), size, -1)
-        flow = np.einsum("xcm,xmc->xc", self._hamiltonian[step][:, n:, :n], density[:, :n, n:size])
-        owner = self._system.lead[:, None] == np.unique(self._system.lead)
-        sites = np.einsum("xmm->xm", density[:, :n, :n]).real
-        return np.concatenate([-2 * flow.imag @ owner, sites], axis=1)

@@ -1,15 +1,14 @@
 """The path's term beyond second order in the motion. NumPy only.
 
 A hot vibration sweeps the levels faster than the electrons follow, and v² times a table then
-overrates their lag. So the lag u̇ = L(x) u − ẏ_ss is solved in full on orbits of growing energy along
-each mode. What the table misses there is fitted by a smooth addition to it, which vanishes at the
+overrates their lag. So their equations are solved in full on orbits of growing energy along each
+mode. What the table misses there is fitted by a smooth addition to it, which vanishes at the
 minimum. A single mode then has the right mean on every orbit, and that is all that a weakly damped
 ensemble sees.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -21,57 +20,8 @@ from nmefld_xr.schema import Array, FloatArray
 _ORBITS = 8
 #: The fewest and the most positions on the way out of one, and those at which tables are read.
 _POSITIONS, _FINE = (32, 128), 256
-#: The lag is followed for at most so many periods, or until its mean changes by this much.
-_PERIODS, _SETTLED = 12, 1e-3
-#: A path's term below this much of the current, or of an electron, needs no mending.
-_SMALL = 1e-3
-#: Nor does an orbit beyond one that lies so many times the vibration's temperature high.
+#: No mending is needed on an orbit beyond one whose probability is exp(−this) or less.
 _REACH = 5.0
-
-
-class Lagging(Protocol):
-    """The electrons' linear equations at positions (step, orbit, mode)."""
-
-    #: y_ss, of shape (step, orbit, unknown).
-    state: Array
-
-    def solve(self, step: int, source: Array) -> Array:
-        """(shift − L)⁻¹ source, for each orbit's own shift."""
-
-    def observe(self, step: int, lag: Array) -> FloatArray:
-        """The currents and populations, of shape (orbit, observable)."""
-
-
-#: Takes the positions and the shifts.
-Equations = Callable[[FloatArray, FloatArray], Lagging]
-
-
-def _periodic(equations: Equations, x: FloatArray, frequency: FloatArray) -> FloatArray:
-    """The observables' periodic mean, by backward differences, which damp the stiffest states."""
-    dt = (np.pi / frequency / len(x))[:, None]
-    lagging = equations(x, 1.5 / dt[:, 0])
-    order = np.r_[0 : len(x), len(x) - 1 : -1 : -1]
-    state = lagging.state[order]
-    drive = (np.roll(state, 1, axis=0) - np.roll(state, -1, axis=0)) / 2
-    lag = before = np.zeros_like(state[0])
-    means = []
-    for _ in range(_PERIODS):
-        parts = []
-        for step, push in zip(order.tolist(), drive, strict=True):
-            lag, before = lagging.solve(step, (2 * lag - before / 2 + push) / dt), lag
-            parts.append(lagging.observe(step, lag))
-        means.append(np.mean(parts, axis=0))
-        if len(means) > 1 and np.abs(means[-1] - means[-2]).max() < _SETTLED * abs(means[-1]).max():
-            break
-    return means[-1]
-
-
-def mean_lag(
-    equations: Equations, x: FloatArray, frequency: FloatArray, at_once: int = _ORBITS
-) -> FloatArray:
-    """The path's term (orbit, observable), holding the equations of `at_once` orbits in memory."""
-    groups = [slice(start, start + at_once) for start in range(0, len(frequency), at_once)]
-    return np.concatenate([_periodic(equations, x[:, each], frequency[each]) for each in groups])
 
 
 def _turning_points(x: FloatArray, height: FloatArray, node: int) -> tuple[Array, Array, Array]:
@@ -111,13 +61,14 @@ def _addition(x: FloatArray, low: Array, high: Array, missed: FloatArray) -> Flo
 
 @dataclass(frozen=True)
 class Mender:
-    """`lags` is `mean_lag` for some equations, and `table` is the path's table that they give.
+    """`exact` takes positions (step, orbit, mode), frequencies and the mode, and gives the means
+    (orbit, observable) that v² times `table` stands for.
 
-    `size` is what each observable is to be compared with, and `bath` holds each mode's friction
+    Where that term is below `size` it needs no mending. `bath` holds each mode's friction
     and noise at its frequency. These three take positions (..., mode).
     """
 
-    lags: Callable[[FloatArray, FloatArray], FloatArray]
+    exact: Callable[[FloatArray, FloatArray, int], FloatArray]
     table: Callable[[FloatArray], FloatArray]
     size: Callable[[FloatArray], FloatArray]
     bath: Callable[[FloatArray], FloatArray]
@@ -136,10 +87,14 @@ class Mender:
         local = self.table(placed(paths))[..., mode, mode]
         size = np.tensordot(weight, abs(local), 1) * square / abs(self.size(placed(paths))).mean(0)
         # The mending fades in, so that the current stays smooth in every parameter.
-        share = _fade(size.max(axis=1) / _SMALL - 1)
+        share = _fade(size.max(axis=1) - 1)
         friction, noise = np.tensordot(weight, self.bath(placed(paths))[..., mode], 1).T
-        coldness = np.minimum.accumulate(2 * friction / np.where(noise > 0, noise, np.inf))
-        share[1:] *= _fade(2 - energy[:-1] * coldness[1:] / _REACH)
+        coldness = 2 * friction / np.where(noise > 0, noise, np.inf)
+        rarity = np.cumsum(
+            np.diff(energy, prepend=0) * np.fmin(coldness, np.r_[np.inf, coldness[:-1]])
+        )
+        rarity = np.minimum.accumulate(rarity[::-1])[::-1] - min(rarity.min(), 0)
+        share[1:] *= _fade(2 - rarity[:-1] / _REACH)
         frequency = np.sqrt(8 * square[:, 0]) / (high - low)
         # The grid is as fine as the sharpest feature needs, and an orbit must not step over that.
         needed = 2 ** np.ceil(np.log2((high - low) / np.diff(x).min() / 4))
@@ -147,7 +102,7 @@ class Mender:
         for count in np.unique(counts[share > 0]):
             these = (counts == count) & (share > 0)
             points = placed(_way_out(low[these], high[these], count)[0])
-            lag[these] = self.lags(points, frequency[these])
+            lag[these] = self.exact(points, frequency[these], mode)
         missed = share[:, None] * (lag / square - np.tensordot(weight, local, 1))
         return _addition(x, low, high, missed)
 

@@ -150,26 +150,43 @@ def by_hierarchy(
     return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
 
-class LaggingHierarchy:
-    """The hierarchy along orbits. See `_large_orbits.Lagging`."""
+class DrivenHierarchy:
+    """The hierarchy along orbits. See `_periodic_lag.Driven`."""
 
     def __init__(
         self, system: System, x: FloatArray, shift: FloatArray, truncation: Truncation
     ) -> None:
-        equations, parts = Equations(system, truncation), []
-        for position, each in zip(x.reshape(-1, x.shape[-1]), np.tile(shift, len(x)), strict=True):
-            frozen = equations.at(position)
-            observables = np.concatenate([frozen.current, equations.population])
-            parts.append((frozen.state, observables, frozen.resolvent(each)))
-        states, functionals, self._resolvents = zip(*parts, strict=True)
-        self.state = np.reshape(states, (*x.shape[:2], -1))
-        self._observables = np.reshape(functionals, (*x.shape[:2], -1, equations.size))
+        self._equations = equations = Equations(system, truncation)
+        self._frozen = [list(map(equations.at, row)) for row in x]
+        self._resolvents = [list(map(Frozen.resolvent, row, shift)) for row in self._frozen]
+        self.state = self._each(lambda frozen: frozen.state)
 
-    def solve(self, step: int, source: Array) -> Array:
-        """(shift − L)⁻¹ source."""
-        pairs = zip(self._resolvents[step * len(source) :], source, strict=False)
+    def _each(self, function: Callable[[Frozen], Array]) -> Array:
+        return np.array([list(map(function, row)) for row in self._frozen])
+
+    def solve(self, step: int, source: Array, moving: bool = True) -> Array:
+        """(shift − L)⁻¹ source, or −L⁻¹ source unless `moving`."""
+        resolvents = self._resolvents[step] if moving else [f.static for f in self._frozen[step]]
+        pairs = zip(resolvents, source, strict=True)
         return np.array([resolvent.solve(each, tolerance=_DIGITS) for resolvent, each in pairs])
 
-    def observe(self, step: int, lag: Array) -> FloatArray:
-        """The currents and the populations."""
-        return np.einsum("xou,xu->xo", self._observables[step], lag)
+    def observe(self, unknowns: Array) -> FloatArray:
+        """The currents and then the populations, on the last axis."""
+        currents = np.einsum("solu,...sou->...sol", self._each(lambda f: f.current), unknowns)
+        return np.concatenate([currents, unknowns @ self._equations.population.T], axis=-1)
+
+    def force(self, unknowns: Array, mode: int) -> FloatArray:
+        """The force along a mode."""
+        return np.sum(self._each(lambda frozen: frozen.force[mode]) * unknowns, axis=-1)
+
+    def fluctuation(self, state: Array, lead: int | None = None, mode: int = 0) -> Array:
+        """What the current of a `lead`, or else the force along a `mode`, leaves of a state."""
+        equations, result = self._equations, np.empty_like(state)
+        for step, orbit in np.ndindex(state.shape[-3:-1]):
+            frozen, columns = self._frozen[step][orbit], state[..., step, orbit, :].T
+            if lead is None:
+                vertex = equations.two_sided(frozen.gradients[mode], -0.5)
+            else:
+                vertex = equations.two_sided(frozen.table * link_signs(equations.fock, lead), -0.5j)
+            result[..., step, orbit, :] = (vertex @ columns).T
+        return result - state * (result @ equations.trace)[..., None]
