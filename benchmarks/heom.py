@@ -33,7 +33,7 @@ def peak_memory():
 
 def quantum(delta, phi):
     lazy = nx.quantum_steady_state(nx.donor_acceptor(delta=delta, phi=phi))
-    return timed(lambda: lazy.compute(scheduler="synchronous"))
+    return timed(lambda: lazy[["excitation", "converged"]].compute(scheduler="synchronous"))
 
 
 def measure() -> list[tuple[str, str, str, bool]]:

@@ -29,6 +29,8 @@ results["quantum"] = nx.quantum_steady_state(model)
 
 print(f"{'method':15}{'N_vib':>15}{'current / μA':>15}")
 for name, lazy in results.items():
-    result = nx.to_units(lazy.compute(), current="uA")
+    result = nx.to_units(
+        lazy[["excitation", "excitation_error", "current"]].compute(), current="uA"
+    )
     excitation = f"{float(result.excitation):.2f} ± {float(result.excitation_error):.2f}"
     print(f"{name:15}{excitation:>15}{float(result.current.sel(lead='left')):15.3f}")

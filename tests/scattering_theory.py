@@ -38,7 +38,7 @@ def landauer(system, x):
 
 
 def golden_rule(phi, *, frequency, gamma, kT, coupling):
-    """N_vib and the current of the donor-acceptor junction at Δ = 0, on wide bands.
+    """N_vib, the current and its noise for the donor-acceptor junction at Δ = 0, on wide bands.
 
     An electron passes from one site to the other only by emitting or absorbing a quantum.
     """
@@ -56,4 +56,13 @@ def golden_rule(phi, *, frequency, gamma, kT, coupling):
         for mu in (phi / 2, -phi / 2)
     )
     n = (emit + emit_back) / (absorb + absorb_back - emit - emit_back)
-    return n + 0.5, (emit - emit_back) * (n + 1) + (absorb - absorb_back) * n
+
+    def generating(s):
+        """The leading eigenvalue of the rate equation for n, with the charge counted."""
+        up, down = (
+            a * np.exp(s) + b * np.exp(-s) for a, b in ((emit, emit_back), (absorb, absorb_back))
+        )
+        return -np.sqrt((emit + emit_back + absorb + absorb_back) ** 2 - 4 * up * down) / 2
+
+    noise = (generating(1e-3) - 2 * generating(0) + generating(-1e-3)) / 1e-6
+    return n + 0.5, (emit - emit_back) * (n + 1) + (absorb - absorb_back) * n, noise

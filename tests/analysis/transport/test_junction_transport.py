@@ -64,10 +64,12 @@ def test_without_coupling_the_current_and_the_noise_are_those_of_scattering_theo
         current, exact = landauer(model._at(parameters), 0.0)
         np.testing.assert_allclose(result[index], current, rtol=1e-6, atol=1e-12)
         np.testing.assert_allclose(noise.total_noise[index], exact, rtol=1e-6)
+    assert noise.decayed.all()
     assert noise.fano_factor[0].isnull().all()
     np.testing.assert_allclose(noise.fano_factor[1], exact / abs(current), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*not decayed")
 def test_an_aliased_line_does_not_pass_for_slow_noise():
     """Samples half a period apart see x² stand still. The quantum solver gives 0.538."""
     model = nx.donor_acceptor(delta=0.05, phi=0.3, coupling=0.017, frequency=0.05, kT=0.01)
@@ -90,19 +92,14 @@ def test_two_modes_each_add_their_inelastic_current():
     )
     grid = np.linspace(-7, 7, 11)
     ensemble = nx.propagate(nx.path_memory(model, x={"x": grid, "y": grid}), 256, seed=1).compute()
-    parts = [
-        golden_rule(0.1, frequency=frequency, gamma=0.4, kT=0.01, coupling=coupling)[1]
+    _, current, noise = sum(
+        np.array(golden_rule(0.1, frequency=frequency, gamma=0.4, kT=0.01, coupling=coupling))
         for frequency, coupling in ((0.06, 0.01), (0.13, 0.012))
-    ]
-    result = nx.steady_state(ensemble).compute()
-    assert_near(result, "current", sum(parts), 0.02)
-    assert result.adiabatic_current[0] > 1.5 * sum(parts)
-    print(
-        result.current.values,
-        result.current_error.values,
-        parts,
-        nx.current_noise(ensemble)[["fano_factor", "fano_factor_error"]].compute(),
     )
+    result = nx.steady_state(ensemble).compute()
+    assert_near(result, "current", current, 0.02)
+    assert result.adiabatic_current[0] > 1.5 * current
+    assert_near(nx.current_noise(ensemble).compute(), "total_noise", noise, 0.03)
 
 
 def test_the_inelastic_step_is_that_of_the_golden_rule():

@@ -121,7 +121,7 @@ def test_at_weak_coupling_the_tables_give_the_golden_rule(phi):
     junction = {"frequency": 0.1, "gamma": 0.5, "kT": 0.1 / 12, "coupling": 0.002}
     model = nx.donor_acceptor(delta=0.0, phi=phi, bandwidth=np.inf, **junction)
     forces = nx.electronic_forces(model, x=np.linspace(-12, 12, 25)).compute()
-    excitation, current = golden_rule(phi, **junction)
+    excitation, current, _ = golden_rule(phi, **junction)
     step = golden_rule(0.14, **junction)[1]
     found = thermal_mean(forces, "current", excitation)
     np.testing.assert_allclose(found, [current, -current], rtol=2e-3, atol=1e-3 * step)
@@ -174,5 +174,5 @@ def test_the_tables_can_be_left_out():
 def test_the_tables_are_finite_and_conserve_charge(model):
     forces = nx.electronic_forces(model)[[*INELASTIC, *COUNTING]].compute()
     assert all(np.isfinite(table).all() for table in forces.values())
-    for name in ("current_path", "current_commutator"):
-        assert abs(forces[name].sum("lead")).max() < 1e-6 * (1e-3 + abs(forces[name]).max())
+    for name in ("current_path", "current_commutator"):  # an orbit's state repeats to 1e-5
+        assert abs(forces[name].sum("lead")).max() < 1e-5 * (1e-3 + abs(forces[name]).max())

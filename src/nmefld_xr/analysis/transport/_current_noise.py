@@ -32,19 +32,33 @@ def _transform(interval: float, correlation: FloatArray) -> FloatArray:
     return np.concatenate([spectrum(interval, correlation), whole, tail], axis=-1)
 
 
-def _name(value: FloatArray, error: FloatArray, where: str) -> dict[str, Any]:
-    decayed = np.abs(value[-1]) <= _TAIL * np.abs(value[-2]) + 2 * error[-1]
-    doubt = ""
+def _unnamed(value: FloatArray, error: FloatArray, _where: str) -> dict[str, Any]:
+    return {"value": value, "error": error}
+
+
+def _vibration(max_lag: float, found: dict[str, Any], point: Point) -> dict[str, Any]:
+    """Name what `_transform` gave, and judge it."""
+    value, error, scaled = found["value"], found["error"], _acceleration(point)
+    # A current that does not vary leaves only the rounding of its square.
+    size = np.abs(point["current"]).max() if "current" in point else 0.0
+    rounding = max_lag * _ROUNDING * (1e-3 * size**2 + _ROUNDING**2)
+    decayed, doubt = np.abs(value[-1]) <= _TAIL * np.abs(value[-2]) + 2 * error[-1] + rounding, ""
     if not decayed.all() and np.isfinite(value).all():
         doubt = (
-            f"The current's correlation{where} has not decayed within max_lag, so the noise at "
-            "zero frequency has not converged. Use a longer max_lag and duration."
+            f"The current's correlation{point.where} has not decayed within max_lag, so the noise "
+            "at zero frequency has not converged. Use a longer max_lag and duration."
         )
         warn(doubt)
-    results = {"decayed": decayed} | verdict([doubt])
+    if scaled > 1:
+        warn(
+            f"The run{point.where} had friction and noise scaled by {scaled:.3g}. The noise at "
+            "zero frequency is corrected for that, but the lines of current_noise are as many "
+            "times too wide. For those, propagate with initial='wigner'."
+        )
+    results = found | {"decayed": decayed} | verdict([doubt])
     for suffix, values in (("", value), ("_error", error)):
         results[f"current_noise{suffix}"] = values[:-2]
-        results[f"zero_frequency_noise{suffix}"] = values[-2]
+        results[f"zero_frequency_noise{suffix}"] = scaled * values[-2]
     return results
 
 
@@ -81,17 +95,6 @@ def _electrons(total: Averages, _counter: Counter) -> dict[str, Any]:
 def _acceleration(point: Point) -> float:
     """An energy that relaxes so many times too fast has as many times too little slow noise."""
     return float(point["acceleration"]) if "acceleration" in point else 1.0
-
-
-def _unscaled(results: dict[str, Any], point: Point) -> dict[str, Any]:
-    if _acceleration(point) > 1:
-        warn(
-            f"The run{point.where} had friction and noise scaled by {_acceleration(point):.3g}. "
-            "The noise at zero frequency is corrected for that, but the lines of current_noise are "
-            "as many times too wide. For those, propagate with initial='wigner'."
-        )
-    names = "zero_frequency_noise", "zero_frequency_noise_error"
-    return results | {name: results[name] * _acceleration(point) for name in names}
 
 
 def _total(slow: dict[str, Any], electrons: dict[str, Any], point: Point) -> dict[str, Any]:
@@ -172,11 +175,14 @@ def current_noise(
     correlator = Correlator(ensemble, "current", start, max_lag)
     stream, omega = correlator.stream, correlator.frequencies()
     held = stream.ensemble.data_vars
-    scales = stream.points(_point, stream.ensemble, ["acceleration"] * ("acceleration" in held))
-    results = correlator.reduce(partial(_transform, correlator.lags[1]), _name)
+    scales = stream.points(
+        _point, stream.ensemble, [n for n in ("acceleration", "current") if n in held]
+    )
+    results = correlator.reduce(partial(_transform, correlator.lags[1]), _unnamed)
+    results = apply(partial(_vibration, correlator.lags[-1]), results, scales)
     means = {"current_noise": ("omega", "lead"), "zero_frequency_noise": ("lead",)}
     outputs = with_errors(means) | {"decayed": ("lead",)} | TALLIES | VERDICT
-    noise = stream.label(apply(_unscaled, results, scales), outputs, "spectrum", {"omega": omega})
+    noise = stream.label(results, outputs, "spectrum", {"omega": omega})
     if OWN[0] in held:
         full = Correlator(ensemble, "full_current", start, max_lag)
         windows = 1 if max_lag is not None else max(1, int(np.log2(len(full.lags) / _FEWEST)))
