@@ -32,7 +32,11 @@ def nmefld(*words, status=0):
         ),
         ("0 0.0 0.0 0.0 0\n1 0.5 0.3 0.1 1\n2 1.0 0.1 0.0 2\n", [], ["neb.dat", "eV 0 to 0.3"]),
         ("#! FIELDS d file.free der_d\n0.1 3 0\n0.2 0 0\n", [], ["PLUMED", "'kJ/mol'}"]),
-        ("x [Å],energy [meV]\n0,1\n1,0\n2,5\n", [], ["potential x meV 0 to 5"]),
+        (
+            "x [Å],energy [meV]\n0,1\n1,0\n2,5\n",
+            [],
+            ["x [Å], energy [meV]", "potential x meV 0 to 5"],
+        ),
         (
             "0 1\n1 2\n",
             ["--columns", "x [Å],friction", "--units", "friction=u/ps"],

@@ -313,7 +313,7 @@ def unresolved_peak(
     size = abs(tensors.real).reshape(*tensors.shape[: len(grid)], -1).max(axis=-1)
     around = corners(size, len(grid))
     jumps = np.ptp(around, axis=0)
-    if not jumps.max() > size.max() / 2 or min(size.shape) < 5:
+    if not jumps.max() > size.max() / 2 or min(size.shape) < 6:
         return None
     jumps *= maximum_filter(rough_cells(tensors, grid, boundaries), 3)
     cell = np.unravel_index(jumps.argmax(), jumps.shape)

@@ -72,7 +72,7 @@ def _assumed(source: Source, data: xr.Dataset) -> Iterator[str]:
     if "layout" in source.notes:
         yield "The corner 'energies' marks rpmd-gle's tables, with friction in 1/ps and x in Å."
     for name in data.keys() & _FRICTION:
-        unit = data[name].attrs.get("units")
+        unit = data[name].attrs.get("units", "")
         if not source.bare and is_unit(unit, "1/ps" if name != "friction" else "1/ps^2"):
             rate = " as a rate, without 2π," * ("hz" in unit.lower())
             yield f"Friction in {unit} is{rate} mass-weighted, and is multiplied by the mass."
@@ -102,7 +102,11 @@ def inspect(
         plain = array.dtype.kind != "f" or name == "population"
         unit = array.attrs.get("units", "" if plain else "NOT STATED")
         listing.add_row(str(name), on, unit, _range(array.values, coordinate))
-    _terminal.show(f"{source.name}: {source.layout}", listing)
+    _terminal.show(f"{source.name}: {source.layout}")
+    if shown := list(source.columns):
+        shown = shown if len(shown) <= 16 else [*shown[:3], "...", shown[-1]]
+        _terminal.show(f"Columns: {', '.join(shown)}")
+    _terminal.show(listing)
     notes = {"Assumed": _assumed(source, data), "A run also needs": _needs(source, data, modes)}
     for heading, lines in notes.items():
         if items := [f"  - {line}" for line in lines]:

@@ -3,7 +3,7 @@
 `layouts` opens a source with the help of `parsing`, and `convert` makes a forces dataset of it.
 """
 
+from nmefld_xr.io.forces._opening import preview
 from nmefld_xr.io.forces._read_forces import read_forces
-from nmefld_xr.io.forces._sources import preview
 
 __all__ = ["preview", "read_forces"]

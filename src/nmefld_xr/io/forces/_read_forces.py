@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.io.forces import _arguments, convert
-from nmefld_xr.io.forces._sources import open_all
+from nmefld_xr.io.forces._opening import open_all
 from nmefld_xr.io.forces.convert import with_scales
 from nmefld_xr.io.forces.parsing import Hints, Source
 from nmefld_xr.models import Template

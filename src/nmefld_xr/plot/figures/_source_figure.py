@@ -18,7 +18,7 @@ _Panel = Callable[[Axes], object]
 
 def _few(array: xr.DataArray, kept: Sequence[str], most: int) -> tuple[xr.DataArray, str]:
     """At most so many slices along the dimensions that are not `kept`, and what was fixed."""
-    fixed = {}
+    fixed: dict[object, xr.DataArray] = {}
     for dim in [dim for dim in array.dims[::-1] if dim not in kept]:
         size = array.sizes[dim]
         count = min(size, most)

@@ -171,7 +171,8 @@ def spectra(
             "temperature such as '300 K'. Or else give the noise itself, as noise=."
         )
     else:
-        if "phi" in damping.coords and damping["phi"].values.any():
+        bias = damping.coords.get("phi", xr.DataArray(0))  # a torsion may have that name too
+        if bias.values.any() and not bias.attrs.get("long_name", "").startswith("position"):
             warn(f"The {theorem} theorem holds without a bias only. Give the noise itself.")
         fluctuation = _thermal_noise(damping, kT, theorem)
     _check_noise(fluctuation, noise, theorem)

@@ -144,4 +144,4 @@ def read(given: Given) -> Source:
     if len(headers) > 1:
         assumed.append(f"The last of its {len(headers)} grids is the one that counts.")
     data = data.rename(dict(zip(axes, modes, strict=True)))
-    return Source(name, data, header_line=line, assumed=assumed)
+    return Source(name, data, header_line=line, assumed=assumed, columns=fields)

@@ -14,4 +14,6 @@ def read(given: Given) -> Source:
     header = hints.headers.get(given.role)
     table = parse_table(given.name, given.text, hints.rename, list(hints.renames), header)
     del given.text  # as large as the numbers
-    return to_grid(table, given.role, hints.modes)
+    source = to_grid(table, given.role, hints.modes)
+    source.columns = list(filter(None, table.headings))
+    return source

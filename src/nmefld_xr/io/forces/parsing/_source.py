@@ -115,6 +115,8 @@ class Source:
     #: Sentences on what the data do not state, and was taken to be so.
     assumed: list[str] = field(default_factory=list)
     layout: str = ""
+    #: A table's headings, as far as they were not skipped.
+    columns: Sequence[str] = ()
     #: Dimensions that the layout knows to be swept parameters.
     parameters: tuple[str, ...] = ()
     #: Ω of the harmonic potential that belongs to the data. NaN if the caller must give it.

@@ -35,10 +35,9 @@ def _first_potential(given: Mapping[str, Any], hints: Hints) -> Source | None:
     bare = not (is_path(friction) or hasattr(friction, "keys") or hasattr(friction, "dims"))
     listed = isinstance(friction, list | tuple) and any(map(is_path, friction))
     if (
-        "friction" in given
+        friction is not None
         and bare
-        and not listed
-        and not hints.modes
+        and not (listed or hints.modes)
         and is_path(given["potential"])
     ):
         return open_source(given["potential"], "potential", hints)
