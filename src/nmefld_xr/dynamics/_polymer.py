@@ -57,8 +57,11 @@ def longest_step(table: RingTable, beads: int, *, in_bath: bool = True) -> float
         dt *= 0.85
 
 
-def _coefficients(chain: Cascade, springs: FloatArray, dt: float, kT: float) -> FloatArray:
+def _coefficients(chain: Cascade, springs: FloatArray, dt: float, table: RingTable) -> FloatArray:
     """What `RingStep` reads of a chain, by the implicit midpoint rule."""
+    instant = chain.friction(2 / dt)
+    # Where the drag is a constant, the share of the velocity that it leaves needs no iteration.
+    left = 1 / (1 + table.strength(instant[None]) * dt / 2) if table.variant.plain else 1.0
     half, inlet, size = dt / 2, np.sqrt(2 * chain.damping), len(chain.direct)
     turn = half * chain.frequency
     loss = half * chain.damping + turn**2
@@ -68,10 +71,10 @@ def _coefficients(chain: Cascade, springs: FloatArray, dt: float, kT: float) -> 
             turn,
             -inlet,
             chain.weights.reshape(-1, 2 * size),
-            2 * chain.response(1 / half).reshape(-1, 2 * size),
+            2 * left * chain.response(1 / half).reshape(-1, 2 * size),
         ]
     )
-    head = springs.ravel(), chain.friction(1 / half).ravel(), chain.direct, [np.sqrt(kT / dt)]
+    head = springs.ravel(), left * instant.ravel(), chain.direct, [np.sqrt(table.kT / dt)]
     return np.concatenate([*head, sections.ravel()])
 
 
@@ -167,7 +170,7 @@ class Polymer:
         for n in range(self.beads // 2 + 1):
             chains = self.chains[n] if self.chains else table.bath.chains
             for chain, springs in zip(chains, table.bath.springs(free[n]), strict=True):
-                numbers.append(_coefficients(chain, springs, dt, table.kT))
+                numbers.append(_coefficients(chain, springs, dt, table))
                 lengths.append(len(chain.damping))
         order = np.minimum(np.arange(self.beads), np.arange(self.beads, 0, -1))
         starts, sections = (
@@ -224,7 +227,7 @@ class Polymer:
         axes, fringe = self._limits(bounds, measure)
         scratch = {
             "rows": (self.beads + 1) * variant.pitch,
-            "seen": 2 * observed + 1,
+            "seen": observed + 1,
             "gaussians": self.beads * variant.modes + 1,
             "scratch": sizes[RING_SIZES.index("span")] * sum(variant.scratch.values()),
         }

@@ -10,8 +10,10 @@ Bead j lies at Σ_n cas(2πjn/N) x_n, so that x_0 is the centroid, and every nor
 physical mass and temperature. The bath couples to G_n, the normal modes of g(x_j) + r(x_0)·x_j.
 """
 
-from collections.abc import Mapping, Sequence
-from itertools import product
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
@@ -24,6 +26,7 @@ from nmefld_xr.schema import Status
 #: The entries of `RingWork.sizes`. `apart` is the distance between the two halves of a transform's
 #: result, `span` the length of an array over the beads, and `width` that of a sample.
 RING_SIZES = ("beads", "apart", "span", "iterations", "thermostat", "observed", "width", "samples")
+_MIXING = ("beads", "centroid")
 
 
 def padded(columns: int) -> int:
@@ -50,6 +53,11 @@ class RingVariant(NamedTuple):
         return self.modes * self.channels
 
     @property
+    def plain(self) -> bool:
+        """One mode with constant friction: a row has the force's slope, and no step iterates."""
+        return self.modes == 1 and self.coupling == "uniform"
+
+    @property
     def pitch(self) -> int:
         """The length of a bead's row: the force, its curvature, and perhaps ∇g and g."""
         each = {"uniform": 0, "point": self.modes}.get(self.coupling, 1 + self.modes)
@@ -63,166 +71,161 @@ class RingVariant(NamedTuple):
     @property
     def scratch(self) -> dict[str, int]:
         """The arrays over the beads or the normal modes, each with its number of components."""
-        vectors = dict.fromkeys(("beads", "force", "drag", "velocity"), self.modes)
+        vectors = dict.fromkeys(("beads", "mean", "force", "drag", "velocity"), self.modes)
         return vectors | dict.fromkeys(("rate", "tension", "on_beads"), self.outlets)
 
 
 class RingStep(Step):
-    """Emits a ring polymer's step. The centroid ends as the position of one bead does."""
+    """Emits a ring polymer's step. The centroid ends as the position of one bead does.
+
+    Unless the coupling mixes the normal modes, one loop over them holds all sweeps, in registers.
+    """
 
     def __init__(self, code: Code, variant: Any, arrays: Mapping[str, Memory], dt: Value):
         super().__init__(code, variant, arrays, dt)
         self.ring: RingVariant = variant
-        self.point, one = variant.coupling == "point", Value(code, INDEX(1))
-        self.count, self.span = (one if self.point else self._size(n) for n in ("beads", "span"))
-        self.outlets, self.channels = range(variant.outlets), range(variant.channels)
+        self.point, self.mixing = variant.coupling == "point", variant.coupling in _MIXING
+        self.count = Value(code, INDEX(1)) if self.point else self._size("beads")
+        self.span, self.size, self.current = self._size("span"), variant.channels, self.count
         self.half_step, self.zero = (dt * 0.5).to(self.real), code.constant(0, self.real)
         self.shape = self.spare + 1
         self.motion = self.shape + self.count * variant.modes
         self.memory = self.motion + self.count * variant.modes
-        self.scratch, first = {}, 0
+        #: Each array, with the strides to its next component and to its next bead.
+        self.scratch: dict[str, tuple[Memory, Any, int]] = {}
+        first = 0
         for name, components in variant.scratch.items():
-            shared = arrays["scratch"] + self.span * first
-            self.scratch[name] = code.variables([self.zero] * components) if self.point else shared
+            if self.mixing or (name in ("beads", "mean") and not self.point):
+                self.scratch[name] = arrays["scratch"] + self.span * first, self.span, 1
+            else:
+                self.scratch[name] = code.variables([self.zero] * components), 1, 0
             first += components
 
     def _size(self, name: str) -> Value:
         return self.arrays["sizes"].by(1)[RING_SIZES.index(name)]
 
     def _get(self, name: str, n: Value | int) -> list[Value]:
-        return [self.scratch[name][self.span * i + n] for i in range(self.ring.scratch[name])]
+        array, apart, along = self.scratch[name]
+        return [array[apart * i + (n if along else 0)] for i in range(self.ring.scratch[name])]
 
     def _put(self, name: str, n: Value | int, values: Sequence[Value]) -> None:
+        array, apart, along = self.scratch[name]
         for i, value in enumerate(values):
-            self.scratch[name][self.span * i + n] = value
+            array[apart * i + (n if along else 0)] = value
 
-    def _transform(
-        self, source: Memory, strides: tuple[Any, Any], name: str, count: int, to: int
-    ) -> None:
-        """From normal modes to beads (`to` = 0) or back (1), for `count` components.
+    @contextmanager
+    def _sweep(self) -> Iterator[Value]:
+        with self.code.loop(self.count) if self.mixing else nullcontext(self.current) as n:
+            yield n
 
-        `strides` lead to the next component and the next bead. Results that lie half the ring
-        apart differ only in the sign of the odd terms.
+    def _transform(self, source: Memory, apart: Any, along: Any, name: str, back: bool) -> None:
+        """From normal modes to beads, or `back`, with the source's strides as in `scratch`.
+
+        Results that lie half the ring apart differ only in the sign of the odd terms.
         """
+        code, count, half = self.code, self.ring.scratch[name], self._size("apart")
         if self.point:
-            return self._put(name, 0, [source[i * strides[0]] for i in range(count)])
-        code, apart = self.code, self._size("apart")
-        pairs, terms = (apart + 1) >> 1, (self.count + 1) >> 1
+            return self._put(name, 0, [source[i * apart] for i in range(count)])
+        pairs, terms = (half + 1) >> 1, (self.count + 1) >> 1
         with code.loop(count) as component, code.loop(pairs) as pair:
-            values, sums = source + component * strides[0], code.variables([self.zero] * 4)
-            matrix = self.arrays["transform"].by(1) + (pairs * to + pair) * terms * 4
+            values, sums = source + component * apart, code.variables([self.zero] * 4)
+            matrix = self.arrays["transform"].by(1) + (pairs * int(back) + pair) * terms * 4
             with code.loop(terms) as term:
-                both = [values[(term * 2 + odd) * strides[1]] for odd in (0, 1)]
+                both = [values[(term * 2 + odd) * along] for odd in (0, 1)]
                 for i in range(4):
                     sums[i] = sums[i] + both[i % 2] * matrix[term * 4 + i]
-            out = self.scratch[name] + (component * self.span + pair * 2)
+            out = self.scratch[name][0] + (component * self.span + pair * 2)
             for i in (0, 1):
-                out[apart + i] = sums[2 * i] - sums[2 * i + 1]
+                out[half + i] = sums[2 * i] - sums[2 * i + 1]
                 out[i] = sums[2 * i] + sums[2 * i + 1]
 
-    def _convert(self, source: str, name: str, to: int) -> None:
-        self._transform(self.scratch[source], (self.span, 1), name, self.ring.scratch[name], to)
-
-    def _turn(self) -> None:
+    def _turn(self, i: Value) -> None:
         """C, as three shears, which keep the phase space's volume whatever their rounding."""
-        with self.code.loop(self.count * (0 if self.point else self.ring.modes)) as i:
-            factors = self.arrays["rotation"].by(1) + i * 4
-            x = self.shape[i] + self.motion[i] * factors[0]
-            self.motion[i] = p = self.motion[i] + x * factors[1]
-            self.shape[i] = x + p * factors[0]
+        along, across = (self.arrays["rotation"].by(1)[i * 4 + k] for k in (0, 1))
+        x = self.shape[i] + self.motion[i] * along
+        self.motion[i] = p = self.motion[i] + x * across
+        self.shape[i] = x + p * along
 
-    def _wrapped(self, mode: int, place: Value) -> Value:
-        cells, inverse = (
-            self._axis(name, mode).to(place.element) for name in ("cells", "inverse_period")
+    @contextmanager
+    def _rows(self, table: str, pitch: Any, centre: Sequence[Value], beads: bool) -> Iterator[Any]:
+        """Loop over the `beads` or the centroid alone, and give the index, the places in cells and
+        in the cell, and a function that writes the row. End cells reach beyond the lattice."""
+        cells, inverse, scale = (
+            [self._axis(name, mode).to(self.real).spread() for mode in self.modes]
+            for name in ("cells", "inverse_period", "inverse_spacing")
         )
-        return place - (place * inverse).call("floor") * cells
+        margins = [self.arrays["fringe"].by(1)[3 * mode].spread() for mode in self.modes]
+        strides = [self._axis("stride", mode).to(INDEX) * pitch for mode in self.modes[:-1]]
+        strides.append(pitch)
+        plain = self.ring.plain and table == "table"
+        with self.code.loop(self.count if beads else 1) as bead:
+            places, node, fractions = list(centre), self.code.constant(0, WORD), []
+            for m, offset in enumerate(self._get("beads", bead) if beads else ()):
+                places[m] = places[m] + offset * scale[m]
+            for m, place in enumerate(places):
+                place = place - (place * inverse[m]).call("floor") * cells[m]
+                place = place.clip(-margins[m], cells[m] + margins[m])
+                cell = place.call("floor").clip(0, cells[m] - 1)
+                fractions.append(place - cell)
+                stride = strides[m] if isinstance(strides[m], int) else strides[m].to(WORD)
+                node = node + cell.to(WORD) * stride
+            self.arrays["nodes"][0], nodes, corners = node, self.arrays["nodes"].by(1), []
+            for shifts in product((0,) if plain else (0, 1), repeat=self.ring.modes):
+                base = self.arrays[table].by(1) + sum(compress(strides, shifts))
+                corners.append([base + nodes[lane].to(INDEX) for lane in range(LANES)])
+            weights = [self.zero.like(1)] if plain else corner_weights(fractions)
+            tile = min(pitch, 8) if isinstance(pitch, int) else 4
+            tiles = pitch // tile if isinstance(pitch, int) else pitch >> 2
+            yield bead, places, fractions, partial(interpolate, corners, weights, tile, tiles)
 
-    def _cell(self, places: Sequence[Value]) -> list[Value]:
-        """Store the cell's node, and return the place within it. End cells reach further."""
-        node, fractions = self.code.constant(0, WORD), []
-        for mode, given in enumerate(places):
-            cells = self._axis("cells", mode).to(self.real)
-            margin = self.arrays["fringe"].by(1)[3 * mode]
-            place = self._wrapped(mode, given).clip(-margin, cells + margin)
-            cell = place.clip(0, cells - 1).to(WORD)
-            fractions.append(place - cell.to(self.real))
-            node = node + cell * self._axis("stride", mode).to(WORD)
-        self.arrays["nodes"][0] = node
-        return fractions
-
-    def _look_up(self, table: str, pitch: Any, fractions: Sequence[Value], out: Memory) -> None:
-        nodes, corners = self.arrays["nodes"].by(1), []
-        for shifts in product((0, 1), repeat=self.ring.modes):
-            base = self.arrays[table].by(1)
-            for mode in (mode for mode in self.modes if shifts[mode]):
-                base = base + self._axis("stride", mode).to(INDEX) * pitch
-            corners.append([base + nodes[lane].to(INDEX) * pitch for lane in range(LANES)])
-        tile = min(pitch, 8) if isinstance(pitch, int) else 4
-        tiles = pitch // tile if isinstance(pitch, int) else pitch >> 2
-        interpolate(corners, corner_weights(fractions), tile, tiles, out)
-
-    def _read_beads(self, centre: Sequence[Value], step: Value, measuring: Value) -> None:
+    def _read_beads(self, centre: Sequence[Value], step: Value) -> None:
         """Fill each bead's row with its force and its coupling, and end rings that lose a bead."""
-        code, ring, modes = self.code, self.ring, self.ring.modes
-        scales = [self._axis("inverse_spacing", mode) for mode in self.modes]
-        centre = [
-            self._wrapped(mode, (centre[mode] - self._axis("origin", mode)) * scales[mode]).to(
-                self.real
-            )
-            for mode in self.modes
-        ]
-        shift, fringe = self.arrays["shift"], self.arrays["fringe"].by(1)
+        code, ring, modes, shift = self.code, self.ring, self.ring.modes, self.arrays["shift"]
         if ring.coupling == "centroid":
-            self._look_up("shifts", ring.shift_pitch, self._cell(centre), shift)
-        self._transform(self.shape, (self.count, 1), "beads", modes, 0)
-        lost = code.variables([code.constant(0, WORD)])
-        with code.loop(self.count) as bead:
-            offsets, row = self._get("beads", bead), self.arrays["rows"] + bead * ring.pitch
-            places = [centre[m] + offsets[m] * scales[m].to(self.real) for m in self.modes]
-            for mode, place in enumerate(places):
-                outside = (place < fringe[3 * mode + 1]) | (place > fringe[3 * mode + 2])
-                lost[0] = outside.select(lost[0].like(1), lost[0])
-            fractions = self._cell(places)
-            self._look_up("table", ring.pitch, fractions, row)
-            bulges = [fraction - fraction * fraction for fraction in fractions]
-            for mode in self.modes:
-                curvature = [row[modes * (1 + mode) + other] for other in self.modes]
-                row[mode] = dot(curvature, bulges, row[mode])
-            for i in range(ring.outlets * modes * (ring.coupling in ("beads", "centroid"))):
+            with self._rows("shifts", ring.shift_pitch, centre, False) as (*_, write):
+                write(shift)
+        if not self.point:
+            self._transform(self.shape, self.count, 1, "beads", False)
+        lowest, highest = code.variables(centre), code.variables(centre)
+        with self._rows("table", ring.pitch, centre, not self.point) as (j, places, within, write):
+            row = self.arrays["rows"] + j * ring.pitch
+            write(found := code.variables([self.zero] * 4) if ring.plain else row)
+            bulges = [fraction - fraction * fraction for fraction in within]
+            for m, place in enumerate(places):
+                force = found[0] + found[2] * within[0] if ring.plain else found[m]
+                row[m] = dot([found[modes * (1 + m) + k] for k in self.modes], bulges, force)
+                lowest[m] = (place < lowest[m]).select(place, lowest[m])
+                highest[m] = (place > highest[m]).select(place, highest[m])
+            for i in range(ring.outlets * modes * self.mixing):
                 row[modes * (1 + modes) + i] = row[modes * (1 + modes) + i] + shift[i]
-            with code.when(measuring & (self._size("observed") > 0), likely=False):
-                columns, seen = self._size("observed"), self.arrays["seen"]
-                self._look_up("observed", columns, fractions, seen + columns)
-                with code.loop(columns) as column:
-                    seen[column] = seen[column] + seen[columns + column]
-        ending = self._running() & (lost[0] > 0)
-        with code.when(ending.any(), likely=False):
-            status = self.words[STATUS]
-            self.words[STATUS] = ending.select(status.like(int(Status.LEFT_GRID)), status)
-            self.end_time[0] = ending.select(step.to(DOUBLE) * self.dt, self.end_time[0])
+        for m in () if self.point else self.modes:
+            fringe = self.arrays["fringe"].by(1) + 3 * m
+            ending = self._running() & ((lowest[m] < fringe[1]) | (highest[m] > fringe[2]))
+            with code.when(ending.any(), likely=False):
+                status = self.words[STATUS]
+                self.words[STATUS] = ending.select(status.like(int(Status.LEFT_GRID)), status)
+                self.end_time[0] = ending.select(step.to(DOUBLE) * self.dt, self.end_time[0])
+        self._transform(self.arrays["rows"], 1, ring.pitch, "mean", True)
 
     def _coupling(self, bead: Value | None) -> list[list[Value]]:
         """∇g + r at a bead, or r alone, as (outlet, mode)."""
         modes, row = self.ring.modes, self.arrays["shift"]
         if bead is not None:
             row = self.arrays["rows"] + (bead * self.ring.pitch + modes * (1 + modes))
-        return [[row[outlet * modes + mode] for mode in self.modes] for outlet in self.outlets]
+        return [[row[i * modes + mode] for mode in self.modes] for i in range(self.ring.outlets)]
 
     def _couple(self, source: str, name: str) -> None:
         """The channels' rates from the velocities, or the drag from the channels' tensions."""
-        local, forward = self.ring.coupling != "uniform", source == "velocity"
-        first, second = ("beads", "on_beads") if forward else ("on_beads", "beads")
-        if local:
-            self._convert(source, first, 0)
-        with self.code.loop(self.count) as n:
-            matrix, values = (
-                self._coupling(n if local else None),
-                self._get(first if local else source, n),
-            )
+        forward, first, second = source == "velocity", source, name
+        if self.mixing:
+            first, second = ("beads", "on_beads") if forward else ("on_beads", "beads")
+            self._transform(*self.scratch[source], first, False)
+        with self._sweep() as n:
+            matrix = self._coupling(None if self.ring.coupling == "uniform" else n)
             rows = matrix if forward else zip(*matrix, strict=True)
-            self._put(second if local else name, n, [dot(row, values) for row in rows])
-        if local:
-            self._convert(second, name, 1)
+            self._put(second, n, [dot(row, self._get(first, n)) for row in rows])
+        if self.mixing:
+            self._transform(*self.scratch[second], name, True)
 
     def _chain(self, n: Value, bath: int) -> tuple[Memory, Memory, Value]:
         """A chain's coefficients, its states and its number of sections. See `Polymer`."""
@@ -231,46 +234,42 @@ class RingStep(Step):
 
     def _times(self, n: Value, which: int, values: Sequence[Value]) -> list[Value]:
         """The springs (0) or the instant friction (1) of each bath, applied to its channels."""
-        size, products = self.ring.channels, []
-        for bath in self.modes:
-            matrix, own = self._chain(n, bath)[0] + which * size**2, values[bath * size :][:size]
-            products += [
-                dot(own, [matrix[c * size + d] for d in self.channels]) for c in self.channels
-            ]
+        size, products = self.size, []
+        for bath, c in product(self.modes, range(size)):
+            row = self._chain(n, bath)[0] + (which * size + c) * size
+            products.append(dot(values[bath * size :][:size], [row[d] for d in range(size)]))
         return products
 
     def _stretch(self) -> None:
         """The tension of the bath's springs, and their force on the centroid through r."""
-        ring, modes, local = self.ring, self.ring.modes, self.ring.coupling != "uniform"
-        if local:
+        ring, modes = self.ring, self.ring.modes
+        if self.mixing:
             g = self.arrays["rows"] + (modes * (1 + modes) + ring.outlets * modes)
-            self._transform(g, (1, ring.pitch), "rate", ring.outlets, 1)
-        with self.code.loop(self.count) as n:
+            self._transform(g, 1, ring.pitch, "rate", True)
+        with self._sweep() as n:
+            self._put("force", n, self._get("mean", n))
+            if self.point:
+                return self._put("tension", n, [self.zero] * ring.outlets)
             shape = [self.shape[self.count * mode + n] for mode in self.modes]
-            starts = self._get("rate", n) if local else [self.zero] * ring.outlets
-            extension = [
-                dot(r, shape, g) for r, g in zip(self._coupling(None), starts, strict=True)
-            ]
-            self._put("tension", n, tension := self._times(n, 0, extension))
+            starts = self._get("rate", n) if self.mixing else [None] * ring.outlets
+            lengths = [dot(r, shape, g) for r, g in zip(self._coupling(None), starts, strict=True)]
+            self._put("tension", n, tension := self._times(n, 0, lengths))
             if ring.coupling == "centroid":
-                slopes = self.arrays["shift"] + ring.outlets * modes
-                pulls = [-u * x for u in tension for x in shape]
-                force = [
-                    dot(pulls, [slopes[i * modes + mode] for i in range(len(pulls))], before)
-                    for mode, before in enumerate(self._get("force", 0))
-                ]
+                slopes, force = self.arrays["shift"] + ring.outlets * modes, self._get("force", 0)
+                for i, (u, x, mode) in enumerate(product(tension, shape, self.modes)):
+                    force[mode] = force[mode] - u * x * slopes[i]
                 self._put("force", 0, force)
 
     def _release(self) -> None:
         """Advance the baths as if the ring stood still, and add their mean force to the tension."""
-        size = self.ring.channels
-        with self.code.loop(self.count) as n:
+        size = self.size
+        with self._sweep() as n:
             tension = self._get("tension", n)
             for bath in self.modes:
                 numbers, states, sections = self._chain(n, bath)
                 numbers = numbers + 2 * size**2
                 noise = self.arrays["gaussians"][self.count * bath + n] * numbers[size]
-                own = [tension[bath * size + c] + noise * numbers[c] for c in self.channels]
+                own = [tension[bath * size + c] + noise * numbers[c] for c in range(size)]
                 sums = self.code.variables([*own, noise])
                 with self.code.loop(sections) as section:
                     k, z = numbers + (section * (5 + 4 * size) + size + 1), states + section * 2
@@ -278,50 +277,51 @@ class RingStep(Step):
                     first = z[0] + change
                     second = z[1] + first * k[3]
                     sums[size] = sums[size] + first * k[4]
+                    for c in range(size):
+                        sums[c] = sums[c] + first * k[5 + c] + second * k[5 + size + c]
                     z[0], z[1] = first + change, second + first * k[3]
-                    for c in self.channels:
-                        sums[c] = sums[c] + (first * k[5 + c] + second * k[5 + size + c])
-                tension[bath * size : (bath + 1) * size] = [sums[c] for c in self.channels]
+                tension[bath * size : (bath + 1) * size] = [sums[c] for c in range(size)]
             self._put("tension", n, tension)
 
     def _drive(self) -> None:
         """Add the baths' response to the step's mean rates."""
-        size = self.ring.channels
-        with self.code.loop(self.count) as n:
-            rates = self._get("rate", n)
+        size = self.size
+        with self._sweep() as n:
             for bath in self.modes:
                 numbers, states, sections = self._chain(n, bath)
-                own = rates[bath * size :][:size]
+                own = self._get("rate", n)[bath * size :][:size]
                 with self.code.loop(sections) as section:
                     k = numbers + (section * (5 + 4 * size) + 2 * size**2 + 3 * size + 6)
                     z = states + section * 2
-                    for i in (0, 1):
-                        z[i] = dot(own, [k[i * size + c] for c in self.channels], z[i])
+                    z[0], z[1] = [
+                        dot(own, [k[i * size + c] for c in range(size)], z[i]) for i in (0, 1)
+                    ]
 
-    def _solve(self, iterations: Value) -> None:
-        """Take the tension from the force, and iterate for the drag at the step's mean velocity."""
-        code = self.code
-        with code.loop(iterations + 1) as iteration:
-            with code.when(iteration > 0):
-                self._couple("velocity", "rate")
-                with code.loop(self.count) as n:
-                    self._put("tension", n, self._times(n, 1, self._get("rate", n)))
+    def _solve(self, iterations: Value | int) -> None:
+        """Iterate for the drag at the step's mean velocity."""
+        inverse = [self._axis("inverse_mass", mode).to(self.real) for mode in self.modes]
+        with self.code.loop(iterations):
+            with self._sweep() as n:
+                pulls = zip(self.modes, self._get("force", n), self._get("drag", n), strict=True)
+                mean = [
+                    self.motion[self.count * m + n] + (f - d) * self.half_step for m, f, d in pulls
+                ]
+                self._put("velocity", n, [p * each for p, each in zip(mean, inverse, strict=True)])
+            self._couple("velocity", "rate")
+            with self._sweep() as n:
+                self._put("tension", n, self._times(n, 1, self._get("rate", n)))
             self._couple("tension", "drag")
-            with code.when(iteration.equals(0)), code.loop(self.count) as n:
-                both = zip(self._get("force", n), self._get("drag", n), strict=True)
-                self._put("force", n, [force - drag for force, drag in both])
-                self._put("drag", n, [self.zero] * self.ring.modes)
-            with code.when(iteration < iterations), code.loop(self.count) as n:
-                force, drag, velocity = self._get("force", n), self._get("drag", n), []
-                for m in self.modes:
-                    mean = self.motion[self.count * m + n] + (force[m] - drag[m]) * self.half_step
-                    velocity.append(mean * self._axis("inverse_mass", m).to(self.real))
-                self._put("velocity", n, velocity)
 
-    def _kick(self) -> None:
-        """B O B. The impulses take the place of the forces."""
-        code, thermostat = self.code, self._size("thermostat") > 0
-        with code.when(thermostat, likely=False), code.loop(self.count) as n:
+    def _pull(self) -> None:
+        """Take the tension from the force."""
+        self._couple("tension", "drag")
+        with self._sweep() as n:
+            both = zip(self._get("force", n), self._get("drag", n), strict=True)
+            self._put("force", n, [force - drag for force, drag in both])
+            self._put("drag", n, [self.zero] * self.ring.modes)
+
+    def _thermostat(self) -> None:
+        with self._sweep() as n:
             drag = []
             for mode, force in enumerate(self._get("force", n)):
                 i = self.count * mode + n
@@ -329,36 +329,66 @@ class RingStep(Step):
                 momentum = self.motion[i] + force * self.half_step
                 drag.append(momentum * factors[0] + self.arrays["gaussians"][i] * factors[1])
             self._put("drag", n, drag)
-        with code.when(~thermostat):
-            self._drive()
-        with code.loop(self.count) as n:
+
+    def _kick(self) -> None:
+        """The rest of the step. The impulses take the place of the mean forces."""
+        with self._sweep() as n:
             both = zip(self._get("force", n), self._get("drag", n), strict=True)
-            self._put("force", n, impulses := [(f - d) * self.dt.to(self.real) for f, d in both])
-            for mode in self.modes:
+            self._put("mean", n, impulses := [(f - d) * (self.half_step * 2) for f, d in both])
+            for mode in () if self.point else self.modes:
                 i = self.count * mode + n
                 self.motion[i] = self.motion[i] + impulses[mode]
-        running = self._running()
-        for mode, impulse in enumerate(self._get("force", 0)):
-            x, p = self.x[mode], self.p[mode]
-            after = p + impulse.to(DOUBLE)
-            self.x[mode] = running.select(x + self._half_drift(mode, p + after), x)
-            self.p[mode] = running.select(after, p)
+                self._turn(i)
+
+    @contextmanager
+    def _sweeps(self) -> Iterator[None]:
+        with nullcontext(self.count) if self.mixing else self.code.loop(self.count) as self.current:
+            self._stretch()
+            yield
 
     def _sample(self, block: Value, sample: Value) -> Memory:
-        return self.arrays["samples"] + (block * self._size("samples") + sample) * self._size(
-            "width"
-        )
+        index = block * self._size("samples") + sample
+        return self.arrays["samples"] + index * self._size("width")
 
-    def _measure(self, out: Memory) -> None:
-        """The centroid's force, the virial Σ x_n f_n, and the sums of the observed columns."""
-        modes, virial = self.ring.modes, self.code.variables([self.zero] * self.ring.modes)
-        with self.code.loop(self.count) as n:
-            for mode, force in enumerate(self._get("force", n)):
-                virial[mode] = virial[mode] + force * self.shape[self.count * mode + n]
-        for mode, force in enumerate(self._get("force", 0)):
-            out[2 * modes + mode], out[3 * modes + mode] = force, virial[mode]
-        with self.code.loop(self._size("observed")) as i:
-            out[i + 4 * modes], self.arrays["seen"][i] = self.arrays["seen"][i], self.zero
+    def _measure(self, centre: Sequence[Value], out: Memory) -> None:
+        """The sums of the observed columns, the centroid's force, and the virial Σ x_n f_n."""
+        code, modes, columns = self.code, self.ring.modes, self._size("observed")
+        with code.loop(columns + 2 * modes) as i:
+            out[i + 2 * modes] = self.zero
+        with code.when(columns > 0), self._rows("observed", columns, centre, True) as (*_, write):
+            write(self.arrays["seen"])
+            with code.loop(columns) as i:
+                out[i + 4 * modes] = out[i + 4 * modes] + self.arrays["seen"][i]
+        with self._sweeps():
+            self._pull()
+            with self._sweep() as n:
+                self._put("mean", n, self._get("force", n))
+                for m, force in enumerate(self._get("force", n)):
+                    out[3 * modes + m] = out[3 * modes + m] + force * self.shape[self.count * m + n]
+        for mode, force in enumerate(self._get("mean", 0)):
+            out[2 * modes + mode] = force
+
+    def _step(self, step: Value) -> None:
+        code, thermostat = self.code, self._size("thermostat") > 0
+        draws, running = self.count * self.ring.modes, self._running()
+        fill_gaussians(self.words, self.arrays["gaussians"], draws, self.spare, step)
+        for mode, force in enumerate(self._get("mean", 0)):
+            self.force[mode], self.motion[self.count * mode] = force, self.p[mode].to(self.real)
+        with code.when(thermostat, likely=False), self._sweeps():
+            self._pull()
+            self._thermostat()
+            self._kick()
+        with code.when(~thermostat, likely=True), self._sweeps():
+            self._release()
+            self._pull()
+            self._solve(1 if self.ring.plain else self._size("iterations"))
+            self._drive()
+            self._kick()
+        for mode, impulse in enumerate(self._get("mean", 0)):
+            x, p = self.x[mode], self.p[mode]
+            after = p + impulse.to(DOUBLE)
+            self.x[mode] = running.blend(x + self._half_drift(mode, p + after), x)
+            self.p[mode] = running.blend(after, p)
 
     def note(self, block: Value, sample: Value) -> None:
         """Sample the centroid. One that has ended stays where it did."""
@@ -377,23 +407,17 @@ class RingStep(Step):
         centre = [self.x[m] + self._half_drift(m, self.p[m]) * ahead for m in self.modes]
         self._check(centre, step, ahead * 0.5)  # type: ignore[arg-type]
         with code.when(self._running().any(), likely=True):
-            with code.when(~measuring, likely=True):
-                self._turn()
-                draws = self.count * self.ring.modes
-                fill_gaussians(self.words, self.arrays["gaussians"], draws, self.spare, step)
-            self._read_beads(centre, step, measuring)
-            self._transform(self.arrays["rows"], (1, self.ring.pitch), "force", self.ring.modes, 1)
-            for mode, force in enumerate(self._get("force", 0)):
-                self.force[mode], self.motion[self.count * mode] = force, self.p[mode].to(self.real)
+            for m, x in enumerate(centre):
+                place = (x - self._axis("origin", m)) * self._axis("inverse_spacing", m)
+                turns = (place * self._axis("inverse_period", m)).call("floor")
+                centre[m] = (place - turns * self._axis("cells", m)).to(self.real)
             if not self.point:
-                self._stretch()
-            in_bath = ~measuring & self._size("thermostat").equals(0)
-            with code.when(in_bath, likely=True):
-                self._release()
-            self._solve(in_bath.select(self._size("iterations"), 0))
-            with code.when(measuring, likely=False):
-                self._measure(self._sample(block, sample))
+                with code.when(~measuring), code.loop(self.count * self.ring.modes) as i:
+                    self._turn(i)
+            self._read_beads(centre, step)
+            if not self.point:
+                with code.when(measuring, likely=False):
+                    self._measure(centre, self._sample(block, sample))
             with code.when(~measuring, likely=True):
-                self._kick()
-                self._turn()
+                self._step(step)
         return self._running().any()

@@ -65,10 +65,14 @@ class RingTable:
         largest = abs(self.coupling[self._visited]).max() + 1e-300
         return max(float(np.max(stiffness)) ** 0.5, passing / largest, 1e-3 * self.bath.vibration)
 
+    @cached_property
+    def _couplings(self) -> FloatArray:
+        s = self.coupling[self._visited] / np.sqrt(self.mass)
+        return s[:1] if self.variant.coupling == "uniform" else s
+
     def strength(self, matrices: FloatArray) -> float:
         """A bound on sᵀ K s / m wherever beads go, for K as (bath, channel, channel)."""
-        s = self.coupling[self._visited] / np.sqrt(self.mass)
-        s = s[:1] if self.variant.coupling == "uniform" else s
+        s = self._couplings
         return float(
             abs(np.einsum("nbci,bcd,nbdj->nij", s, matrices, s, optimize=True)).sum(-1).max()
         )
@@ -172,6 +176,7 @@ def ring_table(
         kind, shifts, parts = "point", [0 * s[first]], [*parts, s]
     elif is_constant(s, 1e-6):
         kind, shifts = "uniform", [s[first]]
+        parts += [np.diff(forces, axis=0, append=forces[-1:])] * (modes == 1)
     else:
         g = _integral(s, nodes, periodic, origin)
         shift = s - _gradient(g, nodes, periodic)

@@ -1,6 +1,7 @@
 """Rates against the inverse temperature."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +20,7 @@ _MOST_CURVES = 10
 def _swept_temperature(rates: xr.Dataset) -> str | None:
     """The dimension along which the temperature changes."""
     kT = rates["thermal_energy"]
-    return next((str(dim) for dim in kT.dims if (kT.max(dim) > kT.min(dim)).any()), None)
+    return next((dim for dim in map(str, kT.dims) if (kT.max(dim) > kT.min(dim)).any()), None)
 
 
 def arrhenius(rates: xr.Dataset, *, ax: Axes | None = None, label: str = "") -> Axes:
@@ -57,13 +58,18 @@ def arrhenius(rates: xr.Dataset, *, ax: Axes | None = None, label: str = "") -> 
     for name, curve in curves(data, along):
         curve = curve.sortby("inverse")
         x, rate = curve["inverse"].values, curve["rate"].where(curve["rate"] > 0).values
-        style = {"marker": "o", "markersize": 4, "linewidth": 1.2, "label": joined(label, name)}
+        style: Any = {
+            "marker": "o",
+            "markersize": 4,
+            "linewidth": 1.2,
+            "label": joined(label, name),
+        }
         colour = ax.errorbar(x, rate, curve.get("rate_error"), **style).lines[0].get_color()
         if "tst_rate" in curve:
             mark = "_" if len(x) == 1 else ""
             ax.plot(x, curve["tst_rate"], ":", marker=mark, linewidth=1, color=colour)
         if "reliable" in curve and (doubtful := curve["reliable"].values == 0).any():
-            box = {"markersize": 11, "markerfacecolor": "none", "color": "0.2"}
+            box: Any = {"markersize": 11, "markerfacecolor": "none", "color": "0.2"}
             named = "unreliable" in ax.get_legend_handles_labels()[1]
             ax.plot(x[doubtful], rate[doubtful], "s", label="" if named else "unreliable", **box)
     inverse = xr.DataArray(0, attrs={"long_name": "1000/T", "units": "1/K"})
