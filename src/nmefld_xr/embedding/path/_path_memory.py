@@ -34,6 +34,8 @@ _TOLERANCE = 1e-2
 _BAND = 10
 #: The error is measured at no more than this many of the forces' frequencies.
 _CHECKED = 24
+#: If the damping at Ω and on orbits is right, only a miss of so many tolerances gives a warning.
+_UNFELT = 5
 
 _TRUNCATION = ("hierarchy_tier", "fermi_poles")
 _TABLES = (
@@ -94,7 +96,9 @@ def _memory(
             target = replace(target, spectrum=np.array(exact))
     found = everywhere(electrons, omega, target, sizes, tolerance)
     found = found or within_reach(electrons, omega, target, sizes, tolerance)
-    if found.worst > tolerance:
+    damping = target.vibration_error(found.memory)
+    felt = max((found.importance * damping).max(), found.path_error)
+    if found.worst > tolerance * (_UNFELT if target.closed and felt <= tolerance else 1):
         worst = int(np.argmax(found.importance * found.error))
         warn(
             f"The path memory of {found.memory.states} states{point.where} misses the tolerance "
@@ -102,7 +106,7 @@ def _memory(
             f"{place(point, np.unravel_index(worst, shape))}, and {found.path_error:.2g} on "
             "orbits. Give more states."
         )
-    memory, damping = found.memory.padded(sizes[-1]), target.vibration_error(found.memory)
+    memory = found.memory.padded(sizes[-1])
     values = memory.drift, memory.drive, memory.output, found.decay, found.error, damping
     return {"path_error": found.path_error} | {
         name: each.reshape(shape + each.shape[1:])

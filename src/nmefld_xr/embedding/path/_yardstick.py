@@ -149,7 +149,7 @@ class Target:
         return result
 
     def _likely_orbits(self) -> list[Orbits]:
-        """Those about each well that stay within reach."""
+        """Those about each well that stay within reach, as fast as the mean force makes them."""
         reach, result = self.reach, []
         for well in reach.wells:
             for mode, x in enumerate(self.grid):
@@ -160,7 +160,10 @@ class Target:
                 amplitude = widest * np.array([0.2, 0.4, 0.6, 0.8])
                 low, high = centre - amplitude, centre + amplitude
                 importance = np.interp([low, high], x, reach.importance[line]).min(axis=0)
-                frequency = np.full(len(low), self.frequency[mode])
+                pull = np.gradient(self.potential.flat[line], x) - self.force[..., mode].flat[line]
+                stiffness = (np.interp(high, x, pull) - np.interp(low, x, pull)) / (high - low)
+                softest = (self.frequency[mode] / 3) ** 2
+                frequency = np.sqrt(np.maximum(stiffness / self.mass[mode], softest))
                 floor = 0.3 * self._at_vibrations[line[well[mode]], mode]
                 matrix = self._onto(mode, low, high)
                 result.append(Orbits(mode, line, matrix, frequency, importance, floor))
