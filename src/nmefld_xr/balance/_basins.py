@@ -71,7 +71,7 @@ def nearest_nodes(grid: Grid, x: FloatArray) -> tuple[Array, ...]:
     )
 
 
-def quantum_energy(frequency: Array | float, kT: float) -> Array:
+def quantum_energy(frequency: Array | float, kT: Array | float) -> Array:
     """(Ω/2) coth(Ω / 2k_BT), the mean energy of a quantum oscillator."""
     with np.errstate(divide="ignore"):
         return np.divide(frequency, 2) / np.tanh(np.divide(frequency, 2 * kT))

@@ -21,6 +21,15 @@ WORDS = {
         "for so narrow a level",
         "Compare with surface hopping or quantum_steady_state.",
     ),
+    "quantum": (
+        "The coupling is too strong for classical nuclei, since the heating changes within their "
+        "zero-point motion",
+        "Compare with quantum_steady_state.",
+    ),
+    "zero-point": (
+        "Zero-point motion is heated like a real one, as the friction changes within its range",
+        "Compare with quantum_steady_state, or in equilibrium use beads.",
+    ),
     "markovian": (
         "The Markovian limit misses the memory and the zero-point noise",
         "Use path_memory, or decompose for forces from files.",
@@ -53,11 +62,17 @@ WORDS = {
 #: (vτ/ℓ)² beyond which the dropped term stops growing.
 _SATURATION = 0.3
 #: The error of path memory in the paper's junction, and its share of the dropped term.
-_PATH, _PATH_SHARE = 0.01, 0.04
+_PATH, _PATH_SHARE = 0.01, 0.025
+#: The largest dropped term on which that share and the harmonics below were measured.
+_MEASURED = 0.6
 #: Wide orbits excite harmonics, which multiply the step's bias by 1 + this × the dropped term.
 _HARMONICS = 13.0
 #: The error of a vibration's energy, per squared kick over squared momentum.
 _KICKS = 1.0
+#: The error under bias per curvature of the heating, fitted to the quantum solver.
+_BY_CURVATURE = 0.3
+#: The share of the two-quantum friction that zero-point motion wrongly drives.
+_TWO_QUANTA = 1.0
 #: A passage that is fast and has large kicks too branches. This fits published surface hopping.
 _BRANCHING = 9.0
 #: A fit that misses this share of the peak at any frequency spoils even a slow vibration.
@@ -136,6 +151,30 @@ class Evidence:
             doubts.append(visits.mean(visits["peak_friction"] * lag / (1 + lag / _SATURATION)))
         return np.array(doubts)
 
+    def _curvature(self) -> FloatArray:
+        """⟨|∂²(D̃ − 2Tγ̃)/∂x²|⟩, the curvature of the heating, which vanishes in equilibrium."""
+        friction, noise = (self.point[f"vibration_{kind}"] for kind in ("friction", "noise"))
+        heating = noise - 2 * self.temperature * friction
+        return np.array([each.mean(np.abs(each.derivative(heating, 2))) for each in self.visits])
+
+    def _two_quanta(self) -> FloatArray:
+        """The heat that zero-point motion draws from the noise at 2Ω, where the friction varies.
+
+        A real ground state has no two quanta to exchange.
+        """
+        shares = []
+        for visits in self.visits:
+            friction = np.abs(visits["vibration_friction"])
+            mean, slope = (
+                visits.mean(friction),
+                visits.derivative(self.point["vibration_friction"], 1),
+            )
+            shares.append(_ratio(visits.mean(_ratio(slope**2, 4 * friction + 0.4 * mean)), mean))
+        share = np.array(shares) / (2 * self.point["mode_mass"] * self.frequency)
+        warm = np.maximum(self.temperature - self.frequency / 2, self.kT)
+        extra = quantum_energy(2 * self.frequency, warm) - quantum_energy(self.frequency, warm)
+        return _TWO_QUANTA * extra * share / (1 + share)
+
     def _fit(self, whole_band: bool) -> FloatArray:
         squares = np.zeros(len(self.frequency))
         for name in ("friction_vibration_error", "noise_vibration_error", "truncation_error"):
@@ -178,6 +217,12 @@ class Evidence:
             floor = 0.0 if run.method == "markovian" else 0.25
             uncertain = dropped * np.minimum(floor + 3 * _ratio(heated, temperature), 1)
             momentum = self.point["mode_mass"] * temperature
+            quantum = (
+                _BY_CURVATURE * spread * _ratio(self._curvature(), noise * self.point["mode_mass"])
+            )
+            yield "quantum", np.minimum(quantum, dropped * temperature)
+            if not run.classical_noise and run.method != "markovian":
+                yield "zero-point", self._two_quanta()
             yield "kicks", temperature * _KICKS * _ratio(self._each("kick_variance"), momentum)
             if "missed_friction" in self.point:
                 used = np.maximum(noise - self._each("missed_noise"), 1e-6 * noise)
@@ -186,7 +231,7 @@ class Evidence:
                 change = spread * np.abs(_ratio(noise, used) - damped) * (noise > 0)
                 yield "markovian", temperature * change / np.maximum(damped, 1 - 0.7 * spread)
         if run.method == "path":
-            yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(dropped, 1))
+            yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(dropped, _MEASURED))
         else:
             yield "dropped", temperature * (uncertain + _PATH * (not run.memoryless))
         if run.classical_noise:
@@ -194,7 +239,9 @@ class Evidence:
         elif run.method == "markovian" and self.blind:
             yield "markovian", self._zero_point
         yield "fit", temperature * self._fit(whole_band=False)
-        squared = np.maximum(rate**2, self.frequency**2 * (1 + _HARMONICS * np.minimum(dropped, 1)))
+        squared = np.maximum(
+            rate**2, self.frequency**2 * (1 + _HARMONICS * np.minimum(dropped, _MEASURED))
+        )
         yield "step", temperature * run.dt**2 * squared / 8
 
     def in_friction(self, vibrating: bool) -> Iterator[tuple[str, float]]:
@@ -222,7 +269,12 @@ class Evidence:
             peak = visits["peak_friction"]
             momentum = visits.mean(peak * visits.squared_speed) * visits.mass**2
             kicks.append(friction * _ratio(visits.mean(peak * visits["kick_variance"]), momentum))
-            change = visits.slope("peak_friction") ** 2 * visits.squared_speed * run.dt**2 / 12
+            change = (
+                visits.derivative(self.point["peak_friction"], 1) ** 2
+                * visits.squared_speed
+                * run.dt**2
+                / 12
+            )
             crossed.append(min(visits.mean(_ratio(change, peak + 0.1 * peak.max())), friction))
         coarse, fast = relative(kicks), relative(self._dropped())
         yield "kicks", coarse + _BRANCHING * np.sqrt(coarse * fast)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 from nmefld_xr.analysis.verdict._landscape import Landscape
 from nmefld_xr.core import Point
@@ -43,10 +43,10 @@ class Visits:
     def __getitem__(self, name: str) -> FloatArray:
         return self.along(self._point[name])
 
-    def slope(self, name: str) -> FloatArray:
-        """The derivative of a table along this mode."""
+    def derivative(self, table: Array, order: int) -> FloatArray:
+        """A table's derivative along this mode, on the orbits."""
         grid = self._point.grid[self._mode]
-        return self.along(np.gradient(self._point[name], grid, axis=self._mode))
+        return self.along(CubicSpline(grid, table, axis=self._mode)(grid, order))
 
     def mean(self, values: FloatArray | str) -> float:
         """Of values along the orbits, or of the table with that name."""

@@ -35,6 +35,8 @@ STEADY = ("auto", "stationary")
 _RELAXATION = (1000.0, 4000.0)
 #: A run is left as it is unless it relaxes this many times more slowly than its scale says.
 _SLOWER = 3.0
+#: A smaller factor is not worth the distortion of time, unless it was asked for.
+_WORTHWHILE = 2.0
 #: The power of the factor by which each variable is multiplied.
 _SCALED = dict.fromkeys(("markovian_friction", "friction_weight", "memory_output"), 1.0)
 _SCALED |= {"markovian_noise": 1.0, "noise_weight": 1.0, "filter_weight": 0.5}
@@ -115,9 +117,10 @@ def _prepare(
         weak = scale * frequency.max() > 0.99 * LONGEST or found.relaxation_time > _SLOWER * scale
         if weak or initial == "stationary":
             factor, bias, table = accelerate(found, found.relaxation_time / time, damping)
-            plan |= {"acceleration": factor, "start_bias": bias}
-            for name in _SCALED.keys() & plan.keys():
-                plan[name] = (plan[name].T * table.T ** _SCALED[name]).T
+            if factor > (_WORTHWHILE if initial == "auto" else 1):
+                plan |= {"acceleration": factor, "start_bias": bias}
+                for name in _SCALED.keys() & plan.keys():
+                    plan[name] = (plan[name].T * table.T ** _SCALED[name]).T
         if weak or found.elsewhere or initial == "stationary":
             plan |= {"stationary_start": True, "forecast": found}
             plan["start_bias"] += found.weight_error

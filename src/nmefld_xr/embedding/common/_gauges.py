@@ -31,7 +31,8 @@ def gauges(
     """The gauges on (*grid, mode), from each mode's spectra on (*grid, probe, mode).
 
     The memory time τ and the length ℓ are those over which the friction changes by its own size, in
-    frequency and in position. A kick is the momentum that the noise gives within τ.
+    frequency and in position. A kick is the momentum that the noise gives within τ, or before the
+    vibration turns if that is sooner.
     """
     peak = np.abs(friction).max(axis=-2)
     size, steps = np.where(peak > 0, peak, np.inf), np.outer(np.diff(PROBES), frequency)
@@ -40,12 +41,15 @@ def gauges(
     for mode, axis in enumerate(grid):
         if len(axis) > 1:
             change[..., mode] = np.abs(np.gradient(friction[..., mode], axis, axis=mode)).max(-1)
+    slow, ratio = noise[..., : _VIBRATION + 1, :], PROBES[: _VIBRATION + 1, None]
+    turned = np.trapezoid(slow / (1 + ratio**2), ratio, axis=-2) * 2 / np.pi
+    turned = np.divide(turned, frequency, out=np.full_like(turned, np.inf), where=frequency > 0)
     return {
         "vibration_friction": friction[..., _VIBRATION, :],
         "vibration_noise": noise[..., _VIBRATION, :],
         "peak_friction": peak,
         "memory_lag": time * change / size,
-        "kick_variance": noise[..., : _VIBRATION + 1, :].max(axis=-2) * time / 2,
+        "kick_variance": np.minimum(slow.max(axis=-2) * time / 2, turned),
     }
 
 
