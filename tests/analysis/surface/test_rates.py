@@ -137,3 +137,17 @@ def test_grote_hynes(trajectories):
     assert abs(rate - exact) < 4 * np.hypot(error, scatter)
     assert abs(rate - theory(memory)) < 3 * error + theory(memory) / (2 * barrier)
     assert abs(rate - theory(memory)) < abs(rate - theory(0))
+
+
+@pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
+@pytest.mark.parametrize("stage", [nx.outcomes, nx.escape_rate, nx.energy_loss])
+def test_an_ensemble_cut_in_time_gives_what_a_shorter_run_gives(stage):
+    well = {"x": np.linspace(-30, 30, 13), "potential": nx.harmonic(0.03), "noise": "classical"}
+    white = nx.markovian(nx.read_forces(0.3, mass=1 / 0.03, temperature=0.025, **well))
+    options = {"stop": (-9, 2.5), "dt": 2, "interval": 100, "seed": 1}
+    long, short = (nx.propagate(white, 64, duration=end, **options) for end in (2e4, 2e3))
+    cut, right = stage(long.sel(t=slice(2e3))).compute(), stage(short).compute()
+    assert 0 < nx.outcomes(short).sticking < 1
+    assert cut.doubt == right.doubt
+    for name in right.drop_vars("doubt").data_vars:
+        np.testing.assert_allclose(cut[name], right[name], rtol=1e-6)
