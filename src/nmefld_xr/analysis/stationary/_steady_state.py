@@ -15,6 +15,7 @@ from nmefld_xr.analysis.reduce import (
     Moments,
     Stream,
     available,
+    controlled,
     per_quantum,
     summands,
     with_errors,
@@ -24,7 +25,7 @@ from nmefld_xr.analysis.stationary._strata import stratified
 from nmefld_xr.analysis.verdict import TABLES, Wells, judged
 from nmefld_xr.core import Point
 from nmefld_xr.errors import warn
-from nmefld_xr.schema import SCALES, VERDICT, FloatArray, verdict
+from nmefld_xr.schema import SCALES, VERDICT, Array, FloatArray, verdict
 
 _BATCHES = 16
 #: What the result repeats from the ensemble, to say how it was prepared.
@@ -81,14 +82,17 @@ class _Spread:
         )
 
 
-def _spread(plan: _Plan, weights: FloatArray, first: int, sums: FloatArray) -> _Spread:
+def _spread(plan: _Plan, weights: FloatArray, edges: Array, sums: FloatArray) -> _Spread:
     """Reduce over the whole trajectories. The total energies become the first columns."""
     whole: Any = np.isfinite(sums).all(axis=(0, 2))
     values, modes = np.where(whole[:, None], sums, 0.0), plan.modes
     values = np.concatenate([values[:modes] + values[modes : 2 * modes], values])
     each = weights @ values.swapaxes(1, 2)[:, None]
-    own = each[:, 0, plan.fixed], plan.columns(values[..., 0])["position"] / first
     hottest = each[:modes, 0].max(axis=-1)
+    if (controls := plan.columns(values).get("control_variate")) is not None:
+        # Only the means: the controls would hide a drift from the tests for it.
+        each[:, 0] = weights[0] @ controlled(values, controls, edges).swapaxes(1, 2)
+    own = each[:, 0, plan.fixed], plan.columns(values[..., 0])["position"] / edges[1]
     return _Spread(Moments.of(each, whole), hottest, *(np.where(whole, v, np.nan) for v in own))
 
 
@@ -210,7 +214,7 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
     plan = _Plan(widths, stream.t[edges[:-1]], len(edges) // (4 if cold else 8), common, boundaries)
     known = (*SCALES, *TABLES, *electronic, *_PREPARED, "well_weight", "hopping_time")
     results = stream.binned(
-        partial(_spread, plan, contrasts(stream.t, edges), int(edges[1])),
+        partial(_spread, plan, contrasts(stream.t, edges), edges),
         partial(_finish, plan),
         stream.points(copy, ensemble, [name for name in known if name in held]),
     )
