@@ -10,6 +10,7 @@ from nmefld_xr.analysis.surface._endings import (
 from nmefld_xr.analysis.surface._molecules import (
     MOLECULES,
     molecule_doubts,
+    too_early,
     translation,
     without_slab,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "outcomes",
     "proportion",
     "summarise",
+    "too_early",
     "translation",
     "vibrational_distribution",
     "vibrational_lifetime",

@@ -79,6 +79,9 @@ def _up_to_last_sample(ensemble: xr.Dataset) -> xr.Dataset:
     last = ensemble.isel(t=int(held["t"].values.argmax())) if held["t"].ndim else ensemble
     ends: dict[str, Any] = {"status": Status.COMPLETED.value, "stop_mode": -1, "final_time": end}
     ends |= {f"final_{n}": last.variables[n] for n in ("position", "momentum") if n in held}
+    if "able_to_leave" in held:  # whole atoms
+        left = (held["status"] == Status.STOPPED_BELOW) | (held["status"] == Status.STOPPED_ABOVE)
+        ends["able_to_leave"] = left | (held["able_to_leave"] == 1)
     ended = ~(held["final_time"] > end)
     return ensemble.assign(
         {name: held[name].where(ended, value) for name, value in ends.items() if name in held}

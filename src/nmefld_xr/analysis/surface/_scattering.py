@@ -23,7 +23,9 @@ from nmefld_xr.analysis.surface._endings import (
 from nmefld_xr.analysis.surface._molecules import (
     MOLECULES,
     molecule_doubts,
+    too_early,
     translational_loss,
+    transmitted,
     without_slab,
 )
 from nmefld_xr.analysis.verdict import TABLES, Landscape, judged
@@ -148,17 +150,18 @@ def _losses(
     bins: int | FloatArray, loss: Callable[[Point, Array], FloatArray], point: Point
 ) -> dict[str, Any]:
     endings = Endings(point, _LEFT_OUT)
-    lost = loss(point, endings.left)
+    left = endings.left & ~transmitted(point)
+    lost = loss(point, left)
     if not np.isfinite(lost).all():
         raise StoreError(f"Some trajectories{point.where} start or end off the grid, or as NaN.")
-    doubts = []
+    doubts = [too_early(point, len(lost))]
     if not len(lost):
         doubts = warned(f"No trajectory{point.where} left, so there is no energy loss to report.")
     counts, edges = np.histogram(lost, bins)
     share, error = proportion(counts, len(lost))
     density = share / np.diff(edges), error / np.diff(edges)
     each = np.full(len(endings.left), np.nan)
-    each[endings.left] = lost
+    each[left] = lost
     return {
         **_estimates(mean_energy_loss=mean_and_error(lost), loss_density=density),
         **endings.counts,
@@ -176,7 +179,7 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
     The loss is E(start) − E(exit), where E is the kinetic energy plus the potential of the bare and
     adiabatic forces. For several modes under bias, which have no such potential, the work is taken
     along the straight line from start to exit. For whole atoms, E is the kinetic energy of the
-    centre of mass of the molecule that left.
+    centre of mass of the molecule that left, and a beam counts only above the slab.
 
     Parameters
     ----------
