@@ -4,7 +4,7 @@ import numpy as np
 
 import nmefld_xr as nx
 
-KT, MASS = 0.025, 3000.0
+KT, MASS = 0.025, 3e4
 X = np.linspace(-2, 2, 161)
 
 
@@ -13,7 +13,7 @@ def potential(x, barrier, tilt):
     return KT * (barrier * (x**2 - 1) ** 2 + tilt * x / 2)
 
 
-def double_well(barrier, tilt, friction=1.0, **options):
+def double_well(barrier, tilt, friction=5.0, **options):
     """A Markovian embedding, with classical noise unless `noise` is given."""
     options = {"noise": "classical", "temperature": KT} | options
     forces = nx.read_forces(

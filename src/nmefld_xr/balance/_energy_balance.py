@@ -15,8 +15,9 @@ from nmefld_xr.balance._diffusion import Diffusion
 from nmefld_xr.balance._floquet import floquet
 from nmefld_xr.balance._forecast import is_thermal, surface_of
 from nmefld_xr.balance._several_wells import SeveralWells
-from nmefld_xr.core import Point, map_points, tidied
+from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces, negf
+from nmefld_xr.embedding.common import reconciled
 from nmefld_xr.embedding.path import Cycle
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models import Model
@@ -274,7 +275,7 @@ def _lazy_balance(system: Model | xr.Dataset, amplitude: Any, quiet: bool) -> xr
         model, schemes = system, []
     else:
         expected = "a model or an embedding"
-        dataset = require(tidied(system), _WELL, expected)
+        dataset = require(reconciled(system), _WELL, expected)
         model = None
         schemes = [name for name in (*FRICTION, *NOISE, "memory_parity") if name in dataset]
         if not (FRICTION.keys() & schemes and NOISE.keys() & schemes):

@@ -18,6 +18,8 @@ from nmefld_xr.schema import Array, FloatArray
 RARE = 1e-4
 #: The relative uncertainty of an exponent that comes from fitted friction and noise.
 _EXPONENT = 0.005
+#: The share of spurious heat from which it is removed.
+_SPURIOUS = 0.02
 #: In e·eV/ħ. A bias of a microvolt drives more through a resonance.
 _NO_CURRENT = 1e-7
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)
@@ -36,6 +38,7 @@ class Forecast(ABC):
         self.wells = range(len(surface.bottoms))
         still = "current" in self.point and np.abs(self.point["current"]).max() < _NO_CURRENT
         self._unbiased = (thermal or still) and self.kT > 0
+        self._quantum = False
 
     @property
     @abstractmethod
@@ -117,6 +120,16 @@ class Forecast(ABC):
         """Whether trajectories can reach an end of the grid."""
         return False
 
+    @property
+    def spurious_heat(self) -> float:
+        """⟨p²/m⟩ less its quantum value, which is known in equilibrium with quantum noise."""
+        return np.nan
+
+    @property
+    def noise_correction(self) -> float:
+        """The factor on the noise that removes the `spurious_heat`, or 1."""
+        return 1.0
+
     def mixing(self) -> float:
         """A bound on the relative bias if the modes' exchange of energy is slowed by any factor."""
         return 0.0
@@ -140,7 +153,8 @@ class Forecast(ABC):
         )
         if not min(classical, quantum) < 0.1:
             return None
-        return self.surface.boltzmann(self.kT, quantum < classical)
+        self._quantum = quantum < classical
+        return self.surface.boltzmann(self.kT, self._quantum)
 
 
 class OneMode(Forecast):
@@ -155,6 +169,7 @@ class OneMode(Forecast):
         leaves = [tree.chain(well)[0] for well in self.wells]
         temperatures = np.array([leaf.variance[0] / (2 * leaf.loss[0]) for leaf in leaves])
         self._boltzmann = self._equilibrium(temperatures, surface.frequencies[:, 0])
+        self._at_rest = temperatures
         self._logs = np.array([logsumexp(tree.states.log_weight[own]) for own in self._own])
         self._within = np.exp(tree.states.log_weight - self._logs[tree.states.well])
 
@@ -211,6 +226,25 @@ class OneMode(Forecast):
             climb = leaf.passage_time(len(leaf.energy) - 1) / scale
             flux = leaf.density[-1] * leaf.mean(leaf.energy) / self.tree.chain(well)[0].period[-2]
             return float(climb + 1 / flux)
+
+    @property
+    def spurious_heat(self) -> float:
+        if not self._quantum:
+            return np.nan
+        frequencies = [np.sqrt(each.stiffness[0, 0] / self.mass[0]) for each in self.vibrations]
+        excess = 2 * self._mean(self.states.kinetic)[self.likely]
+        return float(
+            self.weights[self.likely] @ (excess - quantum_energy(np.array(frequencies), self.kT))
+        )
+
+    @property
+    def noise_correction(self) -> float:
+        """Only for heat that arises on the orbits. An error at rest is the fit's, or is meant."""
+        main = int(self.weights.argmax())
+        right = quantum_energy(self.surface.frequencies[main, 0], self.kT)
+        excess = self.spurious_heat / (2 * self.weights @ self._mean(self.states.kinetic))
+        intact = abs(self._at_rest[main] / right - 1) < _SPURIOUS
+        return float(1 - excess) if intact and _SPURIOUS < excess < 10 * _SPURIOUS else 1.0
 
     @property
     def probability(self) -> FloatArray:

@@ -32,8 +32,10 @@ PREPARATION = {
     "expected_excitation": Variable("mode", "1", "N_vib expected without trajectories"),
     "expected_excitation_error": Variable("mode", "1", "uncertainty of the expected N_vib"),
     "expected_relaxation_time": Variable("", "hbar/eV", "relaxation time of the energy in the run"),
+    "spurious_heat": Variable("", "eV", "expected excess over the quantum thermal energy"),
     "stationary_start": Variable("", "1", "whether the start was the stationary state", "bool"),
     "acceleration": Variable("", "1", "factor by which friction and noise were scaled"),
+    "noise_correction": Variable("", "1", "factor on the noise against zero-point heating"),
     "start_bias": Variable("", "1", "bound on the relative bias from the start and the scaling"),
 }
 

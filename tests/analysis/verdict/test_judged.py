@@ -45,7 +45,7 @@ def hot():
 
 
 @pytest.mark.parametrize(
-    ("method", "cause"), zip(METHODS, ["path_memory", "drops", ""], strict=True)
+    ("method", "cause"), [("markovian", "path_memory"), ("poles", "drops"), ("path", "")]
 )
 def test_the_method_error_is_about_the_distance_from_the_quantum_solver(hot, method, cause):
     result, right = settle(hot[method]), QUANTUM[0.1, 0.4]

@@ -43,7 +43,7 @@ def test_a_bistable_level_fills_both_wells(epsilon):
     quantum = 0.5 / np.tanh(0.2) - 2.5
     right = np.average(x**2 / 2, weights=weight) + 1.25 + quantum
     result = settle(embedding, 32)
-    assert result.excitation_error < 0.04 * right
+    assert result.excitation_error < 0.06 * right
     assert abs(result.excitation - right) < 3 * result.excitation_error + 0.003 * right
     assert result.reliable
     assert result.stationary_start

@@ -29,7 +29,7 @@ from nmefld_xr.schema import SCALES, VERDICT, Array, FloatArray, verdict
 
 _BATCHES = 16
 #: What the result repeats from the ensemble, to say how it was prepared.
-_PREPARED = ("stationary_start", "acceleration", "start_bias")
+_PREPARED = ("stationary_start", "acceleration", "noise_correction", "start_bias")
 #: Trajectories are sorted into wells if they stay there for this share of the run.
 _STAYING = 0.25
 
@@ -178,8 +178,9 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
 
         ``reliable`` is false if the run has not settled, or if ``excitation_method_error``, an
         estimate of the method's own error, exceeds 4% of N_vib. ``doubt`` then gives the cause and
-        the remedy. ``stationary_start``, ``acceleration`` and ``start_bias`` say how `propagate`
-        prepared the run. Wells between which no trajectory hops count with their known weights.
+        the remedy. ``stationary_start``, ``acceleration``, ``noise_correction`` and ``start_bias``
+        say how `propagate` prepared the run. Wells between which no trajectory hops count with
+        their known weights.
 
     Warns
     -----

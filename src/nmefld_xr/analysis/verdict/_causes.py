@@ -71,8 +71,6 @@ _HARMONICS = 13.0
 _KICKS = 1.0
 #: The error under bias per curvature of the heating, fitted to the quantum solver.
 _BY_CURVATURE = 0.3
-#: The share of the two-quantum friction that zero-point motion wrongly drives.
-_TWO_QUANTA = 1.0
 #: A passage that is fast and has large kicks too branches. This fits published surface hopping.
 _BRANCHING = 9.0
 #: A fit that misses this share of the peak at any frequency spoils even a slow vibration.
@@ -160,8 +158,10 @@ class Evidence:
     def _two_quanta(self) -> FloatArray:
         """The heat that zero-point motion draws from the noise at 2Ω, where the friction varies.
 
-        A real ground state has no two quanta to exchange.
+        A real ground state has no two quanta to exchange. In equilibrium the heat is known.
         """
+        if np.isfinite(known := self.point.arrays.get("spurious_heat", np.nan)):
+            return np.abs(known) * np.ones(len(self.frequency))
         shares = []
         for visits in self.visits:
             friction = np.abs(visits["vibration_friction"])
@@ -173,7 +173,7 @@ class Evidence:
         share = np.array(shares) / (2 * self.point["mode_mass"] * self.frequency)
         warm = np.maximum(self.temperature - self.frequency / 2, self.kT)
         extra = quantum_energy(2 * self.frequency, warm) - quantum_energy(self.frequency, warm)
-        return _TWO_QUANTA * extra * share / (1 + share)
+        return extra * share / (1 + share)
 
     def _fit(self, whole_band: bool) -> FloatArray:
         squares = np.zeros(len(self.frequency))
@@ -228,10 +228,11 @@ class Evidence:
                 used = np.maximum(noise - self._each("missed_noise"), 1e-6 * noise)
                 damped = 1 + _ratio(2 * temperature * self._each("missed_friction"), used)
                 # A narrow distribution of energies, as on a limit cycle, is harder to move.
+                spread = np.minimum(1.5 * spread, 1)
                 change = spread * np.abs(_ratio(noise, used) - damped) * (noise > 0)
                 yield "markovian", temperature * change / np.maximum(damped, 1 - 0.7 * spread)
         if run.method == "path":
-            yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(dropped, _MEASURED))
+            yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(uncertain, _MEASURED))
         else:
             yield "dropped", temperature * (uncertain + _PATH * (not run.memoryless))
         if run.classical_noise:

@@ -83,6 +83,7 @@ def _expectations(found: Forecast, factor: float) -> dict[str, Any]:
         "expected_excitation": found.excitation,
         "expected_excitation_error": found.excitation
         * (found.accuracy + 2 * strength + found.weight_error),
+        "spurious_heat": found.spurious_heat,
         "expected_relaxation_time": found.relaxation_time / factor,
     }
 
@@ -97,6 +98,7 @@ def _prepare(
         "expected_excitation_error": np.nan * frequency,
         "stationary_start": False,
         "acceleration": 1.0,
+        "noise_correction": 1.0,
         "start_bias": 0.0,
     }
     plan |= {name: point[name] for name in _SCALED if name in point}
@@ -112,6 +114,14 @@ def _prepare(
     if found is None:
         return plan
     if initial in STEADY and not ("open" in boundaries and found.escapes):
+        if (correction := found.noise_correction) != 1:
+            noise = {
+                name: plan[name] * correction ** _SCALED[name]
+                for name in _SCALED.keys() & NOISE.keys() & plan.keys()
+            }
+            cooler = replace(found.surface, point=replace(point, arrays=point.arrays | noise))
+            plan |= noise | {"noise_correction": correction}
+            found = forecast(cooler, thermal) or found
         scale = float(point["relaxation_time"])
         time = _planned_time(initial, "open" not in boundaries, scale, frequency.max(), len(shape))
         weak = scale * frequency.max() > 0.99 * LONGEST or found.relaxation_time > _SLOWER * scale
