@@ -147,6 +147,7 @@ class Forecast(ABC):
         """
         if not self._unbiased:
             return None
+        temperatures = temperatures / self.point.arrays.get("noise_correction", 1.0)
         classical, quantum = (
             np.abs(temperatures / each - 1).max()
             for each in (self.kT, quantum_energy(frequencies, self.kT))

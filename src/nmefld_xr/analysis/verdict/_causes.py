@@ -220,7 +220,8 @@ class Evidence:
             quantum = (
                 _BY_CURVATURE * spread * _ratio(self._curvature(), noise * self.point["mode_mass"])
             )
-            yield "quantum", np.minimum(quantum, dropped * temperature)
+            if np.isnan(self.point.arrays.get("spurious_heat", np.nan)):
+                yield "quantum", np.minimum(quantum, dropped * temperature)
             if not run.classical_noise and run.method != "markovian":
                 yield "zero-point", self._two_quanta()
             yield "kicks", temperature * _KICKS * _ratio(self._each("kick_variance"), momentum)

@@ -119,8 +119,9 @@ def _prepare(
                 name: plan[name] * correction ** _SCALED[name]
                 for name in _SCALED.keys() & NOISE.keys() & plan.keys()
             }
+            noise["noise_correction"] = np.array(correction)
             cooler = replace(found.surface, point=replace(point, arrays=point.arrays | noise))
-            plan |= noise | {"noise_correction": correction}
+            plan |= noise
             found = forecast(cooler, thermal) or found
         scale = float(point["relaxation_time"])
         time = _planned_time(initial, "open" not in boundaries, scale, frequency.max(), len(shape))
