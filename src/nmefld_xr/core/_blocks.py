@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
+from dask.base import is_dask_collection, tokenize
 from dask.task_spec import Task, TaskRef
 
 from nmefld_xr.core._joins import as_declared, present
@@ -126,19 +126,20 @@ def point_objects(
     names = tuple(dict.fromkeys([*labels, *inputs]))
     sources: list[tuple[tuple[str, ...], str | Array]] = []
     lazy = []
+    variables = dataset.variables
     for each in names:
-        variable, order = dataset.variables[each].to_base_variable(), ()
+        variable, order = variables[each], ()
         if each in VARIABLES and each not in labels:
             variable = as_declared(variable, each, layout)
             order = VARIABLES[each].axes(layout.modes)  # type: ignore[assignment]
         dims = tuple(map(str, dict.fromkeys([*layout.sweep, *order, *variable.dims])))
         dims = tuple(dim for dim in dims if dim in variable.dims)
         data = (variable if dims == variable.dims else variable.transpose(*dims)).data
-        if variable.chunks is not None:
+        if is_lazy := is_dask_collection(data):
             chunks = tuple(outer.get(dim, (n,)) for dim, n in zip(dims, data.shape, strict=True))
             lazy.append(data if data.chunks == chunks else data.rechunk(chunks, method="tasks"))
         # Values are copied, since the result must not follow a later edit in place.
-        sources.append((dims, np.array(data) if variable.chunks is None else lazy[-1].name))
+        sources.append((dims, lazy[-1].name if is_lazy else np.array(data)))
     signature = _Signature(
         layout.modes, tuple(layout.sweep), layout.parameters, names, tuple(d for d, _ in sources)
     )

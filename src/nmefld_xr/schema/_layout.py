@@ -17,6 +17,11 @@ from nmefld_xr.schema._variable import MODE_DIMS
 #: leaving an open one is an outcome. A periodic grid holds both ends of its period.
 BOUNDARIES = ("closed", "open", "periodic", "mirror")
 _REPEATING = ("periodic", "mirror")
+#: The variables that are declared along each dimension.
+_ALONG: dict[Hashable, list[str]] = {}
+for _name, _variable in VARIABLES.items():
+    for _dim in _variable.dims.split():
+        _ALONG.setdefault(_dim, []).append(_name)
 
 
 def _declared(dataset: xr.Dataset, name: Hashable) -> bool:
@@ -27,21 +32,21 @@ def _declared(dataset: xr.Dataset, name: Hashable) -> bool:
     """
     if name in RESERVED:
         return True
-    if name in VARIABLES and name in dataset.variables:
-        label = dataset.variables[name].attrs.get("long_name")
+    variables = dataset.variables
+    if name in VARIABLES and name in variables:
+        label = variables[name].attrs.get("long_name")
         if label == VARIABLES[str(name)].long_name != name:
             return True
-    declared = (VARIABLES[str(each)] for each in dataset.data_vars if each in VARIABLES)
-    return any(name in each.dims.split() for each in declared)
+    return any(each in dataset.data_vars for each in _ALONG.get(name, ()))
 
 
 def _length_unit(dataset: xr.Dataset) -> str:
     """The attribute, or where xarray has dropped it, the unit of the positions."""
     if "length_unit" in dataset.attrs:
         return str(dataset.attrs["length_unit"])
-    lengths = (each for each in dataset.variables if each in RESERVED and each in VARIABLES)
-    for name in (each for each in lengths if VARIABLES[str(each)].units == "L"):
-        if dataset.variables[name].attrs.get("units") == "angstrom":
+    for name, variable in dataset.variables.items():
+        is_length = name in RESERVED and name in VARIABLES and VARIABLES[str(name)].units == "L"
+        if is_length and variable.attrs.get("units") == "angstrom":
             return "angstrom"
     return "1"
 

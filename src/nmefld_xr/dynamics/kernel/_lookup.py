@@ -9,11 +9,13 @@ from collections.abc import Sequence
 from nmefld_xr.dynamics.kernel._simd import LANES, Memory, Value, dot
 
 
-def _concatenate(pieces: Sequence[Value]) -> Value:
-    while len(pieces) > 1:
-        lanes = range(2 * pieces[0].llvm.type.count)
-        pieces = [a.shuffle(b, lanes) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
-    return pieces[0]
+def tile_of(modes: int) -> int:
+    """The number of columns that is fastest to read at a time. A row holds whole tiles."""
+    return 4 if modes == 1 else 8
+
+
+def _joined(first: Value, second: Value) -> Value:
+    return first.shuffle(second, range(2 * first.llvm.type.count))
 
 
 def _transposed_fours(a: Value, b: Value, c: Value, d: Value) -> list[Value]:
@@ -54,7 +56,7 @@ def corner_weights(fractions: Sequence[Value]) -> list[Value]:
 def _interpolate_wide(
     corners: Sequence[Sequence[Memory]], weights: Sequence[Value], tiles: Value | int, out: Memory
 ) -> None:
-    """Four trajectories at a time, so that their weights and addresses stay in registers."""
+    """Four trajectories and 8 columns at a time. Fewer rows at once hide more of a cache miss."""
     for quarter in range(LANES // 4):
         lanes = range(4 * quarter, 4 * quarter + 4)
         spread = [[weight.shuffle(weight, [lane] * 8) for weight in weights] for lane in lanes]
@@ -77,20 +79,16 @@ def interpolate(
     out: Memory,
 ) -> None:
     """Write Σ weight·row, one vector a column. ``corners[corner][lane]`` is a row of the table."""
-    if tile == 8:
+    if tile == 8 and len(corners) > 2:
         return _interpolate_wide(corners, weights, tiles, out)
-    groups = [range(first, LANES, tile) for first in range(tile)]
-    spread = [
-        [
-            weight.shuffle(weight, [lane for lane in lanes for _ in range(tile)])
-            for weight in weights
-        ]
-        for lanes in groups
-    ]
-    with out.code.loop(tiles) as index:
-        blended = []
-        for lanes, factors in zip(groups, spread, strict=True):
-            rows = [_concatenate([row[lane].by(tile)[index] for lane in lanes]) for row in corners]
-            blended.append(dot(factors, rows))
-        for column, vector in enumerate(transpose(blended)):
-            out[index * tile + column] = vector
+    # Eight trajectories at a time, so that their weights and addresses stay in registers.
+    for half in range(LANES // 8):
+        pairs = [(lane, lane + 4) for lane in range(8 * half, 8 * half + 4)]
+        spread = [[w.shuffle(w, [a] * 4 + [b] * 4) for w in weights] for a, b in pairs]
+        with out.code.loop(tiles * (tile // 4)) as index:
+            blended = (
+                dot(factors, [_joined(row[a].by(4)[index], row[b].by(4)[index]) for row in corners])
+                for (a, b), factors in zip(pairs, spread, strict=True)
+            )
+            for column, vector in enumerate(_transposed_fours(*blended)):
+                (out + (index * 4 + column)).by(8)[half] = vector

@@ -10,7 +10,7 @@ from itertools import product
 
 from nmefld_xr.dynamics.kernel._control import accumulate, harvest
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
-from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate, transpose
+from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate, tile_of, transpose
 from nmefld_xr.dynamics.kernel._scheme import Frame
 from nmefld_xr.dynamics.kernel._simd import (
     BIT,
@@ -160,12 +160,12 @@ class Step:
         """Take the step whose midpoint `locate` has found."""
         with self.code.when(self._running().any(), likely=True):
             fractions = [self.arrays["fractions"][mode] for mode in self.modes]
-            buffer, tile = self.arrays["coefficients"], self.variant.tile
-            tiles = 1 if tile == 4 else self._size("tiles")
-            interpolate(self._corners(), corner_weights(fractions), tile, tiles, buffer)
             fill_gaussians(
                 self.words, self.arrays["gaussians"], self._size("draws"), self.spare, step
             )
+            buffer, tile = self.arrays["coefficients"], tile_of(self.variant.modes)
+            tiles = 1 if self.variant.narrow else self._size("tiles")
+            interpolate(self._corners(), corner_weights(fractions), tile, tiles, buffer)
             self._advance({name: buffer + self._size(name) for name in COEFFICIENTS}, fractions)
 
     def _advance(self, coefficients: dict[str, Memory], fractions: Sequence[Value]) -> None:

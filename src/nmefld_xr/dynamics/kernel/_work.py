@@ -63,7 +63,8 @@ class Variant(NamedTuple):
     friction: str
     noise: str
     states: int
-    tile: int
+    #: Whether a row of the table is one tile.
+    narrow: bool
     periodic: bool
     cached: bool
     double: bool

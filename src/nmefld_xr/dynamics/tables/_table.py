@@ -14,6 +14,7 @@ from nmefld_xr.dynamics.kernel import (
     Arrays,
     Variant,
     as_reals,
+    tile_of,
 )
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
@@ -83,7 +84,8 @@ class Columns:
         examples = {name: array[:1].copy() for name, array in coefficients.items()}
         widths = {name: as_reals(array).shape[1] for name, array in examples.items()}
         used = sum(width for name, width in widths.items() if name not in constant)
-        pitch = 4 if used <= 4 else -(-used // 8) * 8
+        tile = tile_of(coefficients["force"].shape[1])
+        pitch = -(-used // tile) * tile
         first, ends = {}, {False: 0, True: pitch}
         for name, width in widths.items():
             first[name] = ends[name in constant]
@@ -175,7 +177,7 @@ class Table(ABC):
             friction=method.friction,
             noise=method.noise,
             states=self.friction_count if method.friction == "states" else 0,
-            tile=min(self.columns.pitch, 8),
+            narrow=self.columns.pitch == tile_of(len(self.mass)),
             periodic=bool(self.lattice.periodic.any()),
             cached=cached,
             double=method.double,
@@ -192,5 +194,5 @@ class Table(ABC):
             "noise_count": self.noise_count,
             "noise_size": NOISE_SCHEMES[method.noise].size(self.noise_count, modes),
             "draws": NOISE_SCHEMES[method.noise].draws(self.noise_count, modes),
-            "tiles": self.columns.pitch // 8,
+            "tiles": self.columns.pitch // tile_of(modes),
         }
