@@ -46,7 +46,8 @@ def measure():
         assert all((run().status == 0).all() for run in runs)
         one, two, three = 1e9 * np.array(fastest(*runs, repeats=3)) / steps / TRAJECTORIES
         measured = f"{two / one:.1f}× ({two:.1f} ns against {one:.1f} ns)"
-        rows.append((f"{name}: two modes against one", measured, "≤ 5×", two <= 5 * one))
+        most = 4.5 if "filter" in name else 5
+        rows.append((f"{name}: two modes against one", measured, f"≤ {most}×", two <= most * one))
         rows.append(
             (f"{name}: three modes", f"{three / one:.1f}× ({three:.1f} ns)", "reported", True)
         )

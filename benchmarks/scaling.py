@@ -33,19 +33,38 @@ def _write_and_reduce(embedding, trajectories, samples):
         return time.perf_counter() - start
 
 
+def _peak():
+    """This process's peak memory in GB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
 def _one_size(trajectories, samples):
-    """Seconds, and this process's peak memory in GB."""
     white = nx.markovian(_forces()).compute()
     _write_and_reduce(white, 16, 4096)
-    seconds = _write_and_reduce(white, trajectories, samples)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return _write_and_reduce(white, trajectories, samples), _peak()
 
 
-def _in_a_new_process(trajectories, samples):
-    code = f"import scaling; print(list(scaling._one_size({trajectories}, {samples})))"
+def _unsaved_size(trajectories, samples):
+    times = {"duration": (samples - 1) * 20.0, "interval": 20.0}
+    nx.steady_state(nx.propagate(nx.markovian(_forces()), trajectories, **times)).compute()
+    return [_peak()]
+
+
+def _in_a_new_process(trajectories, samples, run=_one_size):
+    code = f"import scaling; print(list(scaling.{run.__name__}({trajectories}, {samples})))"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
     return json.loads(output)
+
+
+def _unsaved():
+    """The first of the three runs only compiles."""
+    (_,), (short,), (long,) = (
+        _in_a_new_process(256, n, _unsaved_size) for n in (64, 4096, 409_600)
+    )
+    what = "A hundred times the duration, reduced without saving: memory"
+    used = f"{long / short:.2f}× ({long:.2f} GB against {short:.2f} GB)"
+    return what, used, "no more, within 10%", long <= _SAME_MEMORY * short
 
 
 def _growth(gigabytes):
@@ -96,7 +115,7 @@ def _graph():
 
 
 def measure(gigabytes=8.0):
-    return [*_growth(gigabytes), _workers(gigabytes), _graph()]
+    return [*_growth(gigabytes), _unsaved(), _workers(gigabytes), _graph()]
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """The cost of a trajectory step through `propagate`, beside JAX and NumPy, on one core."""
 
+import os
 import re
+import subprocess
+import sys
 from itertools import product
 
 import numba
@@ -13,6 +16,33 @@ from nmefld_xr.dynamics.kernel._kernel import kernel
 
 STEPS, LONG_STEPS = 200_000, 1_000_000
 PEER_STEPS, WHITE_PEER_STEPS = 2000, 40_000
+
+_PATH_MEMORY = f"""
+import time, dask, nmefld_xr as nx
+dask.config.set(scheduler="sync")
+path, seconds = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.4)).compute(), []
+for steps in (100, {STEPS}, {STEPS}):
+    start = time.process_time()
+    nx.propagate(path, {TRAJECTORIES}, duration=steps * {DT}, dt={DT}).position.compute()
+    seconds.append(time.process_time() - start)
+print(min(seconds[1:]))
+"""
+
+
+def _against_the_release():
+    """The same program with either version's own embedding, in processes that take turns."""
+    if not (baseline := os.environ.get("NMEFLD_BASELINE")):
+        return []
+
+    def nanoseconds(environment):
+        command = [sys.executable, "-W", "ignore", "-c", _PATH_MEMORY]
+        seconds = subprocess.check_output(command, env=os.environ | environment)
+        return 1e9 * float(seconds) / STEPS / TRAJECTORIES
+
+    turns = [[nanoseconds(each) for each in ({"PYTHONPATH": baseline}, {})] for _ in range(2)]
+    before, now = np.min(turns, axis=0)
+    measured = f"{before / now:.2f}× ({now:.1f} ns against {before:.1f} ns)"
+    return [("Path memory, against release 1.0.0", measured, "≥ 1.3×", before >= 1.3 * now)]
 
 
 def _inside(embedding):
@@ -116,6 +146,7 @@ def measure():
         ratio = costs[peer] / costs[ours]
         measured = f"{ratio:.1f}× ({costs[ours]:.1f} ns against {costs[peer]:.1f} ns)"
         rows.append((what, measured, f"≥ {target}×", ratio >= target))
+    rows += _against_the_release()
     rate = _peak_rate()
     for name, (table, variant, cost) in zip(names, insides, strict=True):
         floor = _operations(table, variant) / rate
