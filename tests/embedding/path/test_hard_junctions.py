@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 
 import nmefld_xr as nx
 from nmefld_xr.balance._floquet import floquet
+from nmefld_xr.embedding.path._reduced import Memory
+from nmefld_xr.embedding.path._reduction import _reflected
 
-pytestmark = pytest.mark.filterwarnings("error::nmefld_xr.ConvergenceWarning")
+STRICT = pytest.mark.filterwarnings("error::nmefld_xr.ConvergenceWarning")
 
 
 def wire(h, slope, gamma, bias, frequency, kT):
@@ -41,6 +43,7 @@ def hubbard():
     return nx.anderson_holstein(epsilon=-0.05, interaction=0.2, spin=True, phi=0.3, gamma=0.025)
 
 
+@STRICT
 @pytest.mark.parametrize(
     ("model", "excitation"),
     [
@@ -59,6 +62,7 @@ def test_the_steady_state_is_that_of_quantum_theory(model, excitation):
     assert float(result.excitation) == pytest.approx(excitation, abs=allowed)
 
 
+@STRICT
 @pytest.mark.long
 @pytest.mark.parametrize("sites", [20, 100])
 def test_trajectories_on_a_long_chain_follow_the_golden_rule(sites):
@@ -67,7 +71,6 @@ def test_trajectories_on_a_long_chain_follow_the_golden_rule(sites):
     assert float(result.excitation) == pytest.approx(1.69, rel=0.05)
 
 
-@pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
 @settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_any_molecule_has_a_stable_memory_with_the_friction_of_floquet_theory(seed):
@@ -83,6 +86,7 @@ def test_any_molecule_has_a_stable_memory_with_the_friction_of_floquet_theory(se
     np.testing.assert_allclose(balance.effective_friction, exact, rtol=0.02)
 
 
+@STRICT
 def test_the_error_is_recorded_where_nothing_is_warned_of():
     model, omega = chain(12), [0.03]
     forces = nx.electronic_forces(model, transport=False)
@@ -103,3 +107,23 @@ def test_a_state_that_is_bound_far_from_the_well_is_filled_and_harmless():
     closed = -2 * 0.01 * (states[19] * states[20].conj()).real[levels < 0].sum()
     assert forces.adiabatic_force.values[0] == pytest.approx(closed, rel=0.01)
     assert (forces.noise_spectrum >= 0).all()
+
+
+def test_a_hierarchy_that_falls_back_on_the_second_attempt_keeps_its_friction(monkeypatch):
+    model = nx.donor_acceptor(delta=-0.1, phi=0.4, interaction=0.2, gamma=0.3, kT=0.01)
+    options = {"tier": 2, "poles": 4, "t": [0.0], "transport": False}
+    with pytest.warns(nx.ConvergenceWarning, match="tier=2"):
+        forces = nx.electronic_forces(model, x=np.linspace(-8, 8, 9), **options).compute()
+    monkeypatch.setattr("nmefld_xr.embedding.path._path_memory.everywhere", lambda *_: None)
+    memory = nx.path_memory(model, forces=forces).compute()
+    found = nx.reconstruct(memory, x=[-2.0, 0.0], omega=[0.03]).friction_spectrum
+    np.testing.assert_allclose(found, forces.friction_spectrum.sel(found.indexes), rtol=0.015)
+    assert np.linalg.eigvals(memory.memory_drift.values).real.max() < 0
+
+
+def test_a_repair_mirrors_growing_modes_and_leaves_the_others():
+    turn = np.random.default_rng(0).normal(size=(3, 3))
+    drift = turn @ np.array([[0.1, 1, 0], [-1, 0.1, 0], [0, 0, -2]]) @ np.linalg.inv(turn)
+    repaired = _reflected(Memory(drift[None], np.ones((1, 3, 1)), np.ones((1, 1, 3))), 0.0)
+    levels = np.sort_complex(np.linalg.eigvals(repaired.drift[0]).round(9))
+    np.testing.assert_allclose(levels, [-2, -0.1 - 1j, -0.1 + 1j])

@@ -43,6 +43,8 @@ def _at_all(
 class Hierarchy:
     """The equations at the positions `x`. See `Electrons`."""
 
+    dissipative = False
+
     def __init__(self, equations: Equations, x: FloatArray) -> None:
         self._equations, self._x = equations, x
         drives, outputs = [], []

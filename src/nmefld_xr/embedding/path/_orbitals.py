@@ -94,6 +94,8 @@ def _diagonalised(k: ComplexArray, w: ComplexArray) -> tuple[ComplexArray, ...]:
 class Orbitals:
     """The equations at the positions `x`, for frequencies up to `top`. See `Electrons`."""
 
+    dissipative = True
+
     def __init__(self, system: System, x: FloatArray, top: float) -> None:
         couplings = [lead.coupling(x) for lead in system.leads]
         slopes = [lead.coupling.gradient(x) for lead in system.leads]

@@ -13,8 +13,9 @@ class Electrons(Protocol):
 
     drive: FloatArray  # ∂y_ss/∂x, (position, unknown, mode)
     output: FloatArray  # the force is output · y, (position, mode, unknown)
-    #: The weights of a norm Σ metric u² that L does not let grow, or only just.
+    #: The weights of a norm Σ metric u² for projections, and whether L never lets it grow.
     metric: FloatArray
+    dissipative: bool
 
     def project(self, trial: FloatArray, test: FloatArray) -> FloatArray:
         """testᵀ L trial at every position."""

@@ -6,12 +6,12 @@ once, so the leading block of a large reduced model is a smaller one.
 
 Balanced truncation projects on the first kind along the second. It needs the fewest states, but may
 be unstable. An orthogonal projection on both kinds, in a norm that L does not let grow, needs more,
-and is stable at every position and on every path.
+and is stable at every position and on every path. Where there is no such norm, it is repaired.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -114,8 +114,23 @@ def _dissipative(memory: Memory, rate: float) -> Memory:
     return Memory(memory.drift - excess, memory.drive, memory.output)
 
 
+def _reflected(memory: Memory, rate: float) -> Memory:
+    """The memory with its growing modes turned into decaying ones, and all others as they are."""
+    levels, vectors = np.linalg.eig(memory.drift)
+    excess = np.maximum(levels.real + rate, 0) + np.maximum(levels.real, 0)
+    drift, growing = memory.drift.copy(), excess.any(axis=1)
+    vectors, excess = vectors[growing], excess[growing, None]
+    drift[growing] -= (vectors * excess @ np.linalg.inv(vectors)).real
+    return Memory(drift, memory.drive, memory.output)
+
+
 def _choose(
-    memory: Memory, yardstick: Yardstick, probes: list[int], sizes: range, tolerance: float
+    memory: Memory,
+    yardstick: Yardstick,
+    probes: list[int],
+    sizes: range,
+    tolerance: float,
+    repair: Callable[[Memory], Memory] = lambda block: block,
 ) -> Reduction:
     """The smallest stable block among `sizes` that meets the tolerance, or else the best one.
 
@@ -123,10 +138,11 @@ def _choose(
     model right along a path, so its friction on orbits is compared with that of a larger one.
     """
     importance, every = yardstick.importance, np.arange(len(memory.drift))
+    block = cache(lambda states: repair(memory.leading(states)))
 
     @cache
     def on_orbits(states: int) -> list[FloatArray] | None:
-        friction = [orbits.friction(memory.leading(states)) for orbits in yardstick.orbits]
+        friction = [orbits.friction(block(states)) for orbits in yardstick.orbits]
         return friction if np.isfinite(friction).all() else None
 
     def path_error(states: int) -> float:
@@ -142,13 +158,13 @@ def _choose(
 
     @cache
     def judge(states: int) -> Reduction:
-        error, decay = yardstick.errors(memory.leading(states), every)
+        error, decay = yardstick.errors(block(states), every)
         along = path_error(states) if decay.min() > 0 else np.nan
-        return Reduction(memory.leading(states), error, decay, along, importance)
+        return Reduction(block(states), error, decay, along, importance)
 
     rough, probes = {}, list(probes)
     for states in sorted({min(states, memory.states) for states in sizes}):
-        error, decay = yardstick.errors(memory.leading(states), np.array(probes))
+        error, decay = yardstick.errors(block(states), np.array(probes))
         rough[states] = decay.min() <= 0, (importance[probes] * error).max()
         if rough[states] <= (False, tolerance):
             if (found := judge(states)).worst <= tolerance:
@@ -205,18 +221,22 @@ def everywhere(
 def within_reach(
     electrons: Electrons, omega: FloatArray, target: Target, sizes: range, tolerance: float
 ) -> Reduction:
-    """A memory that is stable by construction, and as accurate as may be where trajectories go."""
+    """A memory that is always stable, and as accurate as may be where trajectories go."""
     yardstick = target.within_reach
     omega = omega.clip(min=yardstick.omega[0])
     snapshots = cache(lambda index: electrons.snapshots(index, omega))
     scale = yardstick.damping[:, np.abs(yardstick.omega[:, None] - omega).argmin(axis=0)]
     importance, states = yardstick.importance, sizes[-1] + _SPARE
+    rate = _LEAST_DECAY * target.frequency.min()
 
     def attempt(emphasis: dict[int, float], probes: list[int]) -> Reduction:
         weights = {i: np.sqrt(each * importance[i] / scale[i]) for i, each in emphasis.items()}
         memory = _orthogonal(electrons, *_bases(snapshots, weights, states), states)
-        memory = _dissipative(memory, _LEAST_DECAY * target.frequency.min())
-        return _choose(memory, yardstick, probes, sizes, tolerance)
+        if not electrons.dissipative:  # forcing it to be so costs accuracy, and is the last resort
+            repair = partial(_reflected, rate=rate)
+            if (found := _choose(memory, yardstick, probes, sizes, tolerance, repair)).stable:
+                return found
+        return _choose(_dissipative(memory, rate), yardstick, probes, sizes, tolerance)
 
     attempts = []
     for found in _rounds(attempt, target.potential.shape, importance, tolerance):
