@@ -205,9 +205,12 @@ def explore(sequences, forks=False, number=0):
     return counts
 
 
-@pytest.mark.parametrize("sequences", [40, pytest.param(10_000, marks=pytest.mark.long)])
-def test_sequences(sequences):
-    print(counts := explore(sequences))
+LONG = [pytest.param(1000, number, marks=pytest.mark.long) for number in range(1, 11)]
+
+
+@pytest.mark.parametrize(("sequences", "number"), [(40, 0), *LONG])
+def test_sequences(sequences, number):
+    print(counts := explore(sequences, number=number))
     assert counts["sequences"] >= sequences
     assert all(counts.values())
 
