@@ -1,7 +1,6 @@
 """Default grids hold every well of the mean force, wherever the electrons put it."""
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

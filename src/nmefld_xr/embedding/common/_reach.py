@@ -65,7 +65,7 @@ def _motions(point: Point, well: Array, mode: int, closed: bool) -> list[Motion]
 
 
 def _connected(motions: list[Motion]) -> list[Motion]:
-    """Join the wells between which a trajectory might ever pass: at four times the tail's energy."""
+    """Join the wells that are connected at four times the energy of their tails."""
     first, *others = sorted(motions, key=lambda each: each.span)
     groups, end = [[first]], first.span[1] + np.ptp(first.span) / 2
     for each in others:
