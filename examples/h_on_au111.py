@@ -32,7 +32,8 @@ for label, friction in (("with friction", atoms.calc.friction), ("without fricti
     ends = nx.outcomes(ensemble).compute()
     print(
         f"{label}: loses {loss.mean_energy_loss:.2f} ± {loss.mean_energy_loss_error:.2f} eV, "
-        f"and {ends.sticking:.0%} ± {ends.sticking_error:.0%} remain after 1 ps. {ends.doubt.item()}"
+        f"and {ends.sticking:.0%} ± {ends.sticking_error:.0%} remain after 1 ps.",
+        ends.doubt.item(),
     )
     density, error = loss.loss_density, loss.loss_density_error
     ax.step(loss.loss, density, where="mid", label=label)

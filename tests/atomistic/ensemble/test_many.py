@@ -99,6 +99,23 @@ def test_a_store_refuses_other_atoms_calculators_and_frictions(tmp_path):
             nx.save(run(**{change: 0.3 if change == "density" else 1.1}), tmp_path / "run.zarr")
 
 
+def test_functions_keep_what_they_captured_and_classes_stay_the_users():
+    calls = []
+
+    class Counting(slabs.Springs):
+        def terms(self, x):
+            calls.append(x)
+            return super().terms(x)
+
+    atoms, density = Atoms("H", momenta=[[1, 0, 0]], calculator=Counting()), 0.0
+    friction = atomistic.LDFA(lambda atoms: density, [0])
+    run = atomistic.propagate(atoms, friction, 1, temperature=0, duration="1 fs")
+    density = 0.1
+    assert not calls
+    assert run.dissipated_energy.values.max() == 0
+    assert len(calls) == 11
+
+
 def test_nothing_runs_at_the_call_and_later_edits_do_not_count():
     atoms = slabs.gas(1, 1.0, positions=[[1.0, 0, 0]], masses=[1.0])
     run = atomistic.propagate(atoms, None, 1, duration="10 fs")
@@ -216,7 +233,15 @@ def test_a_run_too_short_or_too_coarse_is_doubted():
     assert short.n_undecided == 5
     assert not short.reliable
     assert "smaller dt" in nx.energy_loss(beam(dt="2 fs")).doubt.compute().item()
-    assert nx.energy_loss(beam(duration="0.5 ps")).reliable
+    whole = beam(12, duration="0.5 ps").compute()
+    assert nx.energy_loss(whole).reliable
+    assert "longer duration" in nx.energy_loss(whole.sel(t=slice(120))).doubt.compute().item()
+
+
+def test_a_beam_loses_energy_only_in_what_comes_back():
+    run = beam(6, duration="0.2 ps").compute()
+    assert {3, 4} <= set(run.status.values)
+    assert np.array_equal(nx.energy_loss(run).energy_loss.notnull(), run.status == 4)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,9 @@ from nmefld_xr.dynamics.start import Well
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
+#: The curve starts at this share of the bond's length.
+_SHORTEST = 0.55
+
 
 def bond_lengths(atoms: Atoms, pair: Array) -> FloatArray:
     """Where the curve is computed: from well inside the bond's wall to three times its length."""
@@ -18,7 +21,9 @@ def bond_lengths(atoms: Atoms, pair: Array) -> FloatArray:
         atoms.get_distance(pair[0], pair[1], mic=True),
         covalent_radii[atoms.numbers[pair]].sum(),
     )
-    return np.geomspace(0.55 * min(given, 1.2 * usual), 3 * min(given, 2.5 * usual), 80).round(6)
+    return np.geomspace(_SHORTEST * min(given, 1.2 * usual), 3 * min(given, 2.5 * usual), 80).round(
+        6
+    )
 
 
 def bond_potential(
@@ -54,6 +59,6 @@ def bond_well(lengths: FloatArray, potential: FloatArray, mass: float, squared: 
     known = np.isfinite(potential)
     if known.sum() < 8:
         raise InputError("The calculator gives no energies for the diatomic's potential curve.")
-    spline, lowest = CubicSpline(lengths[known], potential[known]), np.nanargmin(potential)
+    spline, near = CubicSpline(lengths[known], potential[known]), lengths[0] / _SHORTEST
     grid = np.geomspace(spline.x[0], spline.x[-1], 1000)
-    return Well(lambda r: spline(r) + squared / (2 * mass * r**2), grid, lengths[lowest], mass)
+    return Well(lambda r: spline(r) + squared / (2 * mass * r**2), grid, near, mass)

@@ -11,10 +11,10 @@ from ase import Atoms
 from ase.constraints import FixAtoms
 
 from nmefld_xr.atomistic.ensemble._bond import bond_potential
+from nmefld_xr.atomistic.ensemble._copies import Snapshot
 from nmefld_xr.atomistic.ensemble._drivers import Driver, driver_for, record_type
 from nmefld_xr.atomistic.ensemble._exits import Exits
 from nmefld_xr.atomistic.ensemble._placing import Placing
-from nmefld_xr.atomistic.ensemble._snapshot import Snapshot
 from nmefld_xr.atomistic.ensemble._temperatures import at_times
 from nmefld_xr.atomistic.friction import TIME
 from nmefld_xr.atomistic.motion import Thermostat, fixed_atoms, kinetic_energy

@@ -20,8 +20,8 @@ from nmefld_xr.atomistic.emt import (
     friction_coefficient,
     pair_lists,
 )
+from nmefld_xr.atomistic.ensemble._copies import calculators_in
 from nmefld_xr.atomistic.ensemble._exits import Exits, passed
-from nmefld_xr.atomistic.ensemble._snapshot import calculators_in
 from nmefld_xr.atomistic.friction import Friction, damp
 from nmefld_xr.atomistic.motion import Stepper, Thermostat, drift, kick, kinetic_energy
 from nmefld_xr.core import compiled

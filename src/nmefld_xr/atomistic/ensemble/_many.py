@@ -11,17 +11,15 @@ from ase import Atoms
 
 from nmefld_xr.atomistic.emt import HydrogenOnMetal, Medium
 from nmefld_xr.atomistic.ensemble._bond import bond_lengths
+from nmefld_xr.atomistic.ensemble._copies import Snapshot
 from nmefld_xr.atomistic.ensemble._course import FINAL, SAMPLED, Course
 from nmefld_xr.atomistic.ensemble._exits import Exits
 from nmefld_xr.atomistic.ensemble._placing import parameter, plan_placing
-from nmefld_xr.atomistic.ensemble._snapshot import Snapshot
 from nmefld_xr.atomistic.ensemble._sources import Adsorbate, Beam
 from nmefld_xr.atomistic.ensemble._temperatures import at_times, thermal_energies, varies
 from nmefld_xr.atomistic.friction import MASS, TIME, Friction, atom_indices, frictions_of
 from nmefld_xr.atomistic.motion import (
-    LATTICE_RATE,
     Stepper,
-    TwoTemperatureModel,
     adsorbates,
     fixed_atoms,
     thermostat,
@@ -51,6 +49,8 @@ def _structure(atoms: Any, calculator: Any) -> tuple[Atoms, Any]:
         raise InputError("The atoms' positions or momenta are not finite.")
     atoms.set_positions(atoms.positions)  # a constraint on a bond takes its length now
     atoms.set_momenta(atoms.get_momenta())
+    for constraint in atoms.constraints:  # left by get_forces, and no part of the atoms' identity
+        vars(constraint).pop("constraint_forces", None)
     if isinstance(calculator, HydrogenOnMetal):
         Medium.of(calculator.parameters["metal"], atoms)
     return atoms, calculator
@@ -211,15 +211,14 @@ def propagate(
     index = _molecule_index(atoms, baths, molecules)
     placing, coordinates, default_stop = plan_placing(initial, atoms, index)
 
-    if lattice_friction is None:
-        given = lattice_temperature is not None
-        held = varies(lattice_temperature) or (given and initial is None)
-        pulsed = not given and isinstance(temperature, TwoTemperatureModel)
-        lattice_friction = LATTICE_RATE / TIME * (held or pulsed)
-    rate = to_internal(lattice_friction, "energy", name="lattice_friction") * TIME
+    rate = lattice_friction
+    if rate is not None:
+        rate = to_internal(rate, "energy", name="lattice_friction") * TIME
     if temperature is None and (baths or (lattice_temperature is None and (rate or initial))):
         raise InputError("Give a temperature, such as '300 K'. It may be 0.")
-    baths += thermostat(atoms, index >= 0, rate, baths)
+    wanted = varies(lattice_temperature) or (lattice_temperature is not None and initial is None)
+    source = temperature if lattice_temperature is None else None
+    baths += thermostat(atoms, index >= 0, rate, wanted, source)
     temperatures = [0.0 if temperature is None else temperature, lattice_temperature]
     for k, (name, label) in enumerate(
         [("temperature", "kT"), ("lattice_temperature", "lattice_kT")]

@@ -1,7 +1,7 @@
 """Electronic friction on chosen atoms, in ASE's units: local, as a tensor, or with memory."""
 
 from nmefld_xr.atomistic.friction._ase_units import MASS, TIME
-from nmefld_xr.atomistic.friction._bath import (
+from nmefld_xr.atomistic.friction._flows import (
     Flow,
     Friction,
     Isotropic,

@@ -11,8 +11,8 @@ from ase.data import atomic_numbers
 from scipy.interpolate import CubicSpline
 
 from nmefld_xr.atomistic.friction._ase_units import TIME
-from nmefld_xr.atomistic.friction._bath import Isotropic, per_atom
 from nmefld_xr.atomistic.friction._density import DensityGrid
+from nmefld_xr.atomistic.friction._flows import Isotropic, per_atom
 from nmefld_xr.core import compiled
 from nmefld_xr.errors import InputError, check_choice, warn
 from nmefld_xr.schema import Array, FloatArray

@@ -8,7 +8,7 @@ from ase import Atoms
 from scipy.linalg import solve_continuous_lyapunov
 
 from nmefld_xr.atomistic.friction._ase_units import TIME
-from nmefld_xr.atomistic.friction._bath import Flow, Friction, Isotropic, per_atom
+from nmefld_xr.atomistic.friction._flows import Flow, Friction, Isotropic, per_atom
 from nmefld_xr.core import semidefinite, single_threaded
 from nmefld_xr.embedding.common import check_tolerance
 from nmefld_xr.embedding.fit import Fitter, Target, thermal_embedding

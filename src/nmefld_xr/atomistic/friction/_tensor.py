@@ -1,12 +1,13 @@
 """A full friction tensor, without memory."""
 
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from scipy.linalg.lapack import dsyevd
 
-from nmefld_xr.atomistic.friction._bath import Flow, Friction
+from nmefld_xr.atomistic.friction._flows import Flow, Friction
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
@@ -17,7 +18,7 @@ _PROPERTIES = ("friction", "friction_tensor")
 
 
 def _evaluated(source: Any, atoms: Atoms) -> Any:
-    for name in _PROPERTIES:
+    for name in () if isinstance(source, FunctionType) else _PROPERTIES:
         if name in getattr(source, "implemented_properties", ()):
             return source.get_property(name, atoms)
         if hasattr(source, f"get_{name}"):

@@ -3,7 +3,6 @@
 from nmefld_xr.atomistic.motion._langevin import ElectronicLangevin
 from nmefld_xr.atomistic.motion._parts import adsorbates, fixed_atoms, molecules
 from nmefld_xr.atomistic.motion._stepper import (
-    LATTICE_RATE,
     Stepper,
     Thermostat,
     drift,
@@ -14,7 +13,6 @@ from nmefld_xr.atomistic.motion._stepper import (
 from nmefld_xr.atomistic.motion._two_temperature import TwoTemperatureModel
 
 __all__ = [
-    "LATTICE_RATE",
     "ElectronicLangevin",
     "Stepper",
     "Thermostat",

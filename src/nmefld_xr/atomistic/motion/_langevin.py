@@ -10,7 +10,7 @@ from ase.md.md import MolecularDynamics
 
 from nmefld_xr.atomistic.friction import TIME, frictions_of
 from nmefld_xr.atomistic.motion._parts import adsorbates
-from nmefld_xr.atomistic.motion._stepper import LATTICE_RATE, Stepper, thermostat
+from nmefld_xr.atomistic.motion._stepper import Stepper, Thermostat, thermostat
 from nmefld_xr.atomistic.motion._two_temperature import TwoTemperatureModel
 from nmefld_xr.errors import InputError
 
@@ -26,6 +26,8 @@ def _number(name: str, value: Any, meaning: str) -> float:
 
 
 def _thermal_energy(name: str, temperature: Any, time: float) -> float:
+    if type(temperature) in (int, float) and 0 <= temperature < np.inf:  # the usual case, quickly
+        return units.kB * temperature
     if isinstance(temperature, TwoTemperatureModel):
         part = temperature.lattice if name.startswith("lattice") else temperature.electrons
         return part(time * TIME)
@@ -93,17 +95,10 @@ class ElectronicLangevin(MolecularDynamics):
             self._baths or (lattice_friction and lattice_temperature_K is None)
         ):
             raise InputError("Friction comes with noise, so give a temperature_K. It may be 0.")
-        if lattice_friction is None:
-            held = lattice_temperature_K is not None or isinstance(
-                temperature_K, TwoTemperatureModel
-            )
-            lattice_friction = LATTICE_RATE * held
-        adsorbed = adsorbates(atoms, self._baths)
-        self._baths += thermostat(atoms, adsorbed, lattice_friction, self._baths)
-        self.set_temperature(
-            temperature_K=0.0 if temperature_K is None else temperature_K,
-            lattice_temperature_K=lattice_temperature_K,
-        )
+        adsorbed, wanted = adsorbates(atoms, self._baths), lattice_temperature_K is not None
+        self._baths += thermostat(atoms, adsorbed, lattice_friction, wanted, temperature_K)
+        self._electrons = 0.0 if temperature_K is None else temperature_K
+        self._lattice = lattice_temperature_K
         self.rng = np.random if rng is None else rng
         if isinstance(rng, numbers.Integral):
             self.rng = np.random.default_rng(int(rng))
@@ -112,19 +107,22 @@ class ElectronicLangevin(MolecularDynamics):
         self._stepper, self._setting = Stepper(atoms, timestep, self._baths), _setting(atoms)
         self._evaluated: tuple[bytes, Any] | None = None
         super().__init__(atoms, timestep, **kwargs)
+        self._parallel = self.comm.size > 1
         self._stepper.thermalise_memory(kT, self._gaussians(len(self._stepper.memory)))
 
     def set_temperature(
         self, *, temperature_K: Kelvin | None = None, lattice_temperature_K: Kelvin | None = None
     ) -> None:
         """Change either temperature. A lattice that never had its own follows the electrons'."""
+        if lattice_temperature_K is not None:
+            if not any(isinstance(bath, Thermostat) for bath in self._baths):
+                raise InputError("The lattice has no thermostat. Give a lattice_friction at first.")
+            self._lattice = lattice_temperature_K
         if temperature_K is not None:
             self._electrons = temperature_K
-        if lattice_temperature_K is not None:
-            self._lattice = lattice_temperature_K
 
     def _thermal_energies(self, time: float) -> tuple[float, float]:
-        lattice = getattr(self, "_lattice", self._electrons)
+        lattice = self._electrons if self._lattice is None else self._lattice
         return (
             _thermal_energy("temperature_K", self._electrons, time),
             _thermal_energy("lattice_temperature_K", lattice, time),
@@ -132,7 +130,7 @@ class ElectronicLangevin(MolecularDynamics):
 
     def _gaussians(self, *shape: int) -> Any:
         gaussians = self.rng.standard_normal(size=shape)
-        if gaussians.size:
+        if self._parallel and gaussians.size:
             self.comm.broadcast(gaussians, 0)
         return gaussians
 

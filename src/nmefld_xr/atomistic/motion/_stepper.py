@@ -15,12 +15,13 @@ from ase.constraints import FixAtoms, Hookean
 
 from nmefld_xr.atomistic.friction import Flow, Friction, Isotropic
 from nmefld_xr.atomistic.motion._parts import fixed_atoms
+from nmefld_xr.atomistic.motion._two_temperature import TwoTemperatureModel
 from nmefld_xr.core import compiled
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
 #: The default rate of the lattice's thermostat, near the phonons' own frequencies.
-LATTICE_RATE = 5 / (1000 * units.fs)
+_LATTICE_RATE = 5 / (1000 * units.fs)
 
 
 @compiled
@@ -67,13 +68,19 @@ class Thermostat(Isotropic):
 
 
 def thermostat(
-    atoms: Atoms, adsorbed: Array, rate: Any, frictions: Sequence[Friction]
+    atoms: Atoms, adsorbed: Array, rate: Any, wanted: bool, temperature: Any
 ) -> list[Friction]:
-    """The slab's thermostat, if it has a rate. With no slab and no friction, it takes all atoms."""
+    """The slab's thermostat, if any. Without a slab, one that was asked for takes all atoms.
+
+    With no `rate`, there is one if it is `wanted`, or if the `temperature` heats a slab as well.
+    """
+    slab = ~adsorbed & ~fixed_atoms(atoms)
+    if rate is None:
+        pulsed = isinstance(temperature, TwoTemperatureModel) and bool(slab.any())
+        rate = _LATTICE_RATE * (wanted or pulsed)
     if not isinstance(rate, numbers.Real) or not 0 <= float(rate) < np.inf:
         raise InputError("lattice_friction must be one rate, finite and not negative.")
-    slab = ~adsorbed & ~fixed_atoms(atoms)
-    return [Thermostat(slab if slab.any() or frictions else adsorbed, float(rate))] if rate else []
+    return [Thermostat(slab if slab.any() else adsorbed, float(rate))] if rate else []
 
 
 class Stepper:

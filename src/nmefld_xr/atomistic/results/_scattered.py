@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis.surface import Endings, checked, molecule_doubts
+from nmefld_xr.analysis.surface import Endings, checked, molecule_doubts, too_early
 from nmefld_xr.core import Point
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, Status, verdict
@@ -43,8 +43,7 @@ class Scattered:
         endings, own = self._endings, list(doubts)
         if not counted:
             own.append("No molecule left that could be counted. Give a stop, or a longer duration.")
-        elif (late := self._point["able_to_leave"].sum()) > max(1, counted**0.5):
-            own.append(f"Another {late} have the energy to leave. Use a longer duration.")
+        own.append(too_early(self._point, counted))
         if overflowed := endings.counts["n_overflowed"]:
             own.append(f"{overflowed} trajectories overflowed. Use a smaller dt.")
         values = [value for pair in estimates.values() for value in pair]
