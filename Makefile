@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long lint bench survey docs
+.PHONY: run test test-long test-oldest lint bench survey docs
 
 run: .venv/.installed-base
 	$(BIN)/nmefld run examples/quickstart.toml --out results/quickstart.zarr
@@ -12,6 +12,16 @@ test: .venv/.installed-test
 
 test-long: .venv/.installed-test
 	$(BIN)/pytest -q -m long
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows.
+test-oldest: build/oldest/.installed
+	build/oldest/bin/pytest -q -n 2 --dist loadfile $(TESTS)
+
+build/oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	sed -n '/^dependencies/,/^]/s/ *"\([^[>]*\)[^>]*>=\([^",]*\).*/\1==\2/p' $< > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --prefer-binary --constraint $(@D)/pins.txt --editable '.[test]'
+	touch $@
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
