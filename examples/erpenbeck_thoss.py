@@ -10,7 +10,7 @@ import xarray as xr
 
 import nmefld_xr as nx
 
-SYSTEM = {"gamma": 1.0, "mass": "10.54 u", "zero_point": "mass"}
+SYSTEM = {"mass": "10.54 u", "zero_point": "mass"}
 
 
 def with_and_without_memory(model, measure):
@@ -40,7 +40,7 @@ def dissociate(embedding):
     return nx.escape_rate(ensemble, start="2 ps")
 
 
-scattering = with_and_without_memory(nx.erpenbeck_thoss(**SYSTEM), scatter)
+scattering = with_and_without_memory(nx.erpenbeck_thoss(gamma=1.0, **SYSTEM), scatter)
 biased = nx.erpenbeck_thoss(**SYSTEM, phi=[0.5, 0.75, 1.0, 1.25, 1.5, 1.75])
 dissociation = nx.to_units(with_and_without_memory(biased, dissociate), escape_rate="1/ps", phi="V")
 

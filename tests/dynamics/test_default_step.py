@@ -21,7 +21,8 @@ def test_the_default_step_biases_the_excitation_by_under_half_a_percent(delta, p
     embedding = nx.path_memory(nx.donor_acceptor(delta=delta, phi=phi)).compute()
     dt = nx.propagate(embedding).ensemble_dt
     (coarse, coarse_error), (fine, fine_error) = (
-        excitation(embedding, 512, initial="stationary", dt=step) for step in (dt, dt / 4)
+        excitation(embedding, 512 if delta > 0 else 2048, initial="stationary", dt=step)
+        for step in (dt, dt / 4)
     )
     bias, error = (coarse / fine - 1) * 16 / 15, np.hypot(coarse_error, fine_error) / fine
     print(f"Δ = {delta}, Φ = {phi}, dt = {dt}: {bias:+.2%} ± {error:.2%}")

@@ -9,7 +9,7 @@ from nmefld_xr.balance._basins import Surface
 from nmefld_xr.balance._forecast import RARE, OneMode, forecast
 
 #: The relative error of N_vib from which it is in doubt.
-_TOLERANCE = 0.04
+_TOLERANCE = 0.05
 #: The probability beyond the largest amplitude.
 _TAIL = 1e-8
 #: A well traps a cold start if that stays in it for so many relaxation times.

@@ -177,7 +177,7 @@ def steady_state(ensemble: xr.Dataset) -> xr.Dataset:
         ``n_left_grid``, ``n_overflowed`` and ``n_stopped``.
 
         ``reliable`` is false if the run has not settled, or if ``excitation_method_error``, an
-        estimate of the method's own error, exceeds 4% of N_vib. ``doubt`` then gives the cause and
+        estimate of the method's own error, exceeds 5% of N_vib. ``doubt`` then gives the cause and
         the remedy. ``stationary_start``, ``acceleration``, ``noise_correction`` and ``start_bias``
         say how `propagate` prepared the run. Wells between which no trajectory hops count with
         their known weights.

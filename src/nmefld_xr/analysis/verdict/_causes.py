@@ -68,7 +68,7 @@ _MEASURED = 0.6
 #: Wide orbits excite harmonics, which multiply the step's bias by 1 + this × the dropped term.
 _HARMONICS = 13.0
 #: The error of a vibration's energy, per squared kick over squared momentum.
-_KICKS = 1.0
+_KICKS = 0.5
 #: The error under bias per curvature of the heating, fitted to the quantum solver.
 _BY_CURVATURE = 0.3
 #: A passage that is fast and has large kicks too branches. This fits published surface hopping.
@@ -221,7 +221,8 @@ class Evidence:
                 _BY_CURVATURE * spread * _ratio(self._curvature(), noise * self.point["mode_mass"])
             )
             if np.isnan(self.point.arrays.get("spurious_heat", np.nan)):
-                yield "quantum", np.minimum(quantum, dropped * temperature)
+                share = np.minimum(_ratio(quantum, temperature), dropped)
+                yield "quantum", temperature * share / (1 + share)
             if not run.classical_noise and run.method != "markovian":
                 yield "zero-point", self._two_quanta()
             yield "kicks", temperature * _KICKS * _ratio(self._each("kick_variance"), momentum)

@@ -10,7 +10,7 @@ from nmefld_xr.core import Point
 from nmefld_xr.schema import FloatArray, Status
 
 #: The relative errors from which N_vib, an energy loss or a lifetime, and a rate are in doubt.
-STEADY, PASSAGE, RATE = 0.04, 0.1, 0.25
+STEADY, PASSAGE, RATE = 0.05, 0.1, 0.25
 #: After so many relaxation times, the start biases an average by under 3%.
 _SETTLED = 5.0
 #: After so many hops, the trajectories know the weights of the wells better than the start did.
