@@ -132,6 +132,19 @@ def test_a_point_of_an_outer_join_ends_at_its_own_grid():
     assert ensemble.final_position[0] == 3
 
 
+def test_one_lead_may_be_selected(stages):
+    found = nx.steady_state(stages[2].sel(lead="right", site=0))
+    assert_same(found, stages[3][0].sel(lead=["right"], site=[0]))
+
+
+def test_runs_of_different_durations_are_joined_at_their_common_times():
+    parts = [run(nx.markovian(forces([phi])), duration=T) for phi, T in ((0.0, 2e3), (0.2, 4e3))]
+    with pytest.raises(nx.InputError, match="join='inner'"):
+        nx.steady_state(xr.concat(parts, "phi", join="outer")).compute()
+    found = nx.steady_state(xr.concat(parts, "phi", join="inner"))
+    assert_same(found.isel(phi=[0]), nx.steady_state(parts[0]), ["excitation", "current"])
+
+
 def test_trajectories_of_different_systems_are_not_averaged():
     parts = [run(nx.markovian(forces(phi))).drop_vars("phi") for phi in (0.0, 0.2)]
     with pytest.raises(nx.InputError, match="varies along trajectory"):

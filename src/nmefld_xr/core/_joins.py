@@ -70,6 +70,22 @@ def tidied(dataset: xr.Dataset) -> xr.Dataset:
             dims = [dim for dim in mass.dims if dim not in VARIABLES[name].dims.split()]
             others = {dim: [each for each in mass.dims if each != dim] for dim in dims}
             dataset = dataset.isel({dim: ~masked.all(others[dim]).values for dim in dims})
+    for dim in (
+        dim for dim in ("lead", "site") if dim in dataset.coords and dim not in dataset.dims
+    ):
+        along = [
+            n for n in dataset.data_vars if n in VARIABLES and dim in VARIABLES[str(n)].dims.split()
+        ]
+        label = dataset.variables[dim]
+        restored = {
+            name: dataset.variables[name].set_dims((*dataset.variables[name].dims, dim))
+            for name in along
+        }
+        dataset = (
+            dataset.drop_vars(dim)
+            .assign(restored)
+            .assign_coords({dim: (dim, label.values[None], label.attrs)})
+        )
     layout = Layout.of(dataset)
     variables = {str(n): dataset.variables[n] for n in dataset.data_vars if n in VARIABLES}
     changed = {n: as_declared(v, n, layout) for n, v in variables.items() if _stray(v, n, layout)}

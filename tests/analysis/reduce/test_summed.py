@@ -53,6 +53,8 @@ def test_each_sum_is_that_of_its_samples():
 @pytest.mark.parametrize(("samples", "modes"), [(9, 1), (777, 2), (4500, 1)])
 def test_the_steady_state_is_that_of_the_samples(samples, modes):
     ensemble = oscillators(12, samples, 1e3, modes=modes)
+    for name in ("position", "momentum"):
+        ensemble[f"final_{name}"] = ensemble[name].isel(t=-1, drop=True).copy()
     end(ensemble, 3, 5, 1)
     assert_same_statistics(summed(ensemble.chunk(trajectory=5, t=1000)), ensemble)
 

@@ -91,6 +91,23 @@ def test_an_edit_far_from_the_well_is_attributed_with_a_warning(table):
     assert_allclose(found.potential, walled.potential, atol=2e-3)  # h⁴ U⁗ / 12
 
 
+def test_a_stiffer_electronic_force_shortens_the_default_step():
+    soft = white(POTENTIALS["harmonic"])
+    stiff = soft.assign(adiabatic_force=99 * soft.bare_force)
+    assert nx.propagate(stiff, 2, duration=1e3).ensemble_dt * 0.3 < 0.13
+
+
+def test_edits_that_nothing_reads_are_not_ignored_in_silence():
+    forces = nx.electronic_forces(nx.donor_acceptor(), x=X[::5])
+    with pytest.raises(nx.InputError, match="follow friction_spectrum"):
+        nx.markovian(forces.assign(friction=2 * forces.friction))
+    both = forces.assign({name: 2 * forces[name] for name in ("friction", "friction_spectrum")})
+    doubled = nx.markovian(both).markovian_friction
+    assert_allclose(doubled, 2 * nx.markovian(forces).markovian_friction)
+    with pytest.warns(nx.ConvergenceWarning, match="neither changes the noise"):
+        path(white(POTENTIALS["harmonic"]).assign(thermal_energy=0.05))
+
+
 @given(
     st.sampled_from(list(POTENTIALS)),
     st.integers(7, 200),

@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from nmefld_xr.errors import StoreError, warn
+from nmefld_xr.errors import InputError, StoreError, warn
 from nmefld_xr.schema import Array, Status
 
 COUNTS = ("n_left_grid", "n_overflowed", "n_stopped")
 
 _UNFINISHED = "The ensemble is unfinished or damaged. Repeat the run or the save that wrote it."
-_JOINED = (
-    "If runs of different times were joined, use join='inner', and for a mask in t, drop=True."
-)
 
 
 def _repeats(rows: Array) -> int:
@@ -42,6 +39,7 @@ class Census:
             for name, kind in zip(COUNTS, kinds, strict=True)
         }
         self.failed = int(np.sum((status == Status.FAILED) & (final_time <= end)))
+        self._short = bool(np.any(final_time[status == Status.COMPLETED] < end))
         self._completed = int(np.sum(status == Status.COMPLETED))
         # Samples may be infinite for a while before an overflow is noticed, so those do not count.
         self._ends = np.sort(final_time[kinds[0] | stopped])
@@ -67,10 +65,15 @@ class Census:
         """Refuse statistics from fewer trajectories than were `running` at the times `t`."""
         later = len(self._ends) - np.searchsorted(self._ends, np.multiply(t, 1 + 1e-9), "right")
         missing = int(np.max(self._completed + later - running))
+        if missing > 0 and self._short:
+            raise InputError(
+                f"The run{self.where} ends before the last t. Join runs of different durations "
+                "with join='inner', or join their results."
+            )
         if missing > 0:
             raise StoreError(
                 f"{missing} trajectories{self.where} have NaN samples where their status says "
-                f"that they were running. {_UNFINISHED} {_JOINED}"
+                f"that they were running. {_UNFINISHED}"
             )
 
     def report(self, consequence: str, *, stops: bool = True) -> None:

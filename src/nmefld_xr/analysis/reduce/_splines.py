@@ -30,7 +30,7 @@ def _evaluate(
     modes, columns = len(x), len(out)
     weights = np.empty(4**modes)
     offsets = np.empty(4**modes, dtype=np.uint64)
-    factors = np.empty(4)
+    factors, totals = np.empty(4), np.empty(columns)
     for n in range(x.shape[1]):
         size, weights[0], offsets[0] = 1, 1.0, 0
         for m in range(modes):
@@ -48,19 +48,20 @@ def _evaluate(
                         weights[k * size + j] = weights[j] * factors[k]
                         offsets[k * size + j] = offsets[j] + np.uint64((cell + k) * strides[m])
                 size *= 4
-        # The last mode's four coefficients are neighbours in memory.
+        # The columns are neighbours in memory, so the innermost loop is vectorised.
         a, b, c, d = factors[0], factors[1], factors[2], factors[3]
-        one, first = np.uint64(1), np.uint64(cell)
-        for column in range(columns):
-            total = 0.0
-            for j in range(size):
-                i = offsets[j] + first
-                total += weights[j] * (
-                    (a * coefficients[column, i] + b * coefficients[column, i + one])
-                    + c * coefficients[column, i + one + one]
-                    + d * coefficients[column, i + one + one + one]
+        one = np.uint64(1)
+        totals[:] = 0.0
+        for j in range(size):
+            i, weight = offsets[j] + np.uint64(cell), weights[j]
+            for column in range(columns):
+                totals[column] += weight * (
+                    (a * coefficients[i, column] + b * coefficients[i + one, column])
+                    + c * coefficients[i + one + one, column]
+                    + d * coefficients[i + one + one + one, column]
                 )
-            out[column, n] = total
+        for column in range(columns):
+            out[column, n] = totals[column]
 
 
 def _cells(knots: FloatArray, degree: int) -> tuple[FloatArray, FloatArray]:
@@ -98,12 +99,13 @@ class Lookup:
         table = np.moveaxis(table, -1, 0)
         table = np.pad(table, [(0, 0)] + [(0, max(4 - size, 0)) for size in table.shape[1:]])
         self._strides = np.array([math.prod(table.shape[m + 2 :]) for m in range(modes)])
-        self._coefficients = np.ascontiguousarray(table, dtype=float).reshape(len(table), -1)
+        self._coefficients = np.ascontiguousarray(table.reshape(len(table), -1).T, dtype=float)
 
     def __call__(self, x: FloatArray) -> FloatArray:
         """Values (column, ...) at positions (mode, ...). The end cells' cubics are continued."""
         flat = np.ascontiguousarray(x, dtype=float).reshape(len(x), -1)
-        out = np.empty((len(self._coefficients), flat.shape[1]))
+        # Rows a power of two apart would all fall into one set of the cache.
+        out = np.empty((self._coefficients.shape[1], flat.shape[1] + 8))
         search = (self._edges, self._scale, self._hints)
         _evaluate(flat, *search, self._basis, self._strides, self._coefficients, out)
-        return out.reshape(len(out), *x.shape[1:])
+        return out[:, :-8].reshape(len(out), *x.shape[1:])

@@ -104,6 +104,10 @@ def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> BinSums:
     return BinSums(first, block.sums(names, cuts))
 
 
+def _first(wanted: Any, _other: Any) -> Any:
+    return wanted
+
+
 def _of_bins(moments: Callable[[FloatArray], Any], sums: BinSums) -> Any:
     return moments(sums.values)
 
@@ -215,19 +219,25 @@ class Stream:
     def _marks(self) -> dict[str, xr.Variable]:
         """What two trajectories have in common only if they share their noise."""
         held, modes = self.ensemble.variables, len(self.layout.modes)
-        if modes and "checkpoint" in held and {"segment", "word"} <= set(held["checkpoint"].dims):
+        sizes = held["checkpoint"].sizes if modes and "checkpoint" in held else {}
+        if sizes.get("segment") and sizes.get("word"):
             last = {"segment": slice(-1, None), "word": generator_words(modes)}
             return {"checkpoint": held["checkpoint"].isel(last)}
         return {name: held[name] for name in {"final_momentum"} & held.keys()}
 
-    def census(self) -> da.Array:
-        """Each sweep point's `Census`."""
+    def census(self, after: da.Array | None = None) -> da.Array:
+        """Each sweep point's `Census`.
+
+        It needs the end of the run. It comes `after` any given summaries over time, whose samples
+        dask would otherwise keep until then.
+        """
         variables = {name: self.ensemble.variables[name] for name in ("status", "final_time")}
         arrays = [self._chunked(v, name, {}) for name, v in (variables | self._marks()).items()]
         sweep = list(range(len(self.layout.sweep)))
         sources = [(a, sweep + [None] * (a.ndim - len(sweep))) for a in (self.observers, *arrays)]
         count = partial(_count, float(self.t[-1]))
-        return each_block(count, sources, self.observers.chunks, object, "census")
+        census = each_block(count, sources, self.observers.chunks, object, "census")
+        return census if after is None else apply(_first, census, add_up(apply(bool, after), -1))
 
     def averages(
         self,

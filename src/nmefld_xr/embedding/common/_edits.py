@@ -17,6 +17,7 @@ from dask.local import get_sync
 from nmefld_xr.core import Point, map_points, point_objects, tidied
 from nmefld_xr.embedding.common import _twins
 from nmefld_xr.embedding.common._twins import Surface
+from nmefld_xr.embedding.common._unheeded import check_unheeded
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array, FloatArray, Layout, require
 
@@ -26,6 +27,8 @@ _WELL = ("mode_mass", "mode_frequency", "equilibrium_position")
 #: What has been found, by digest. Most sweeps have one potential, and every stage asks about it.
 _found: OrderedDict[str, Any] = OrderedDict()
 _REMEMBERED = 256
+#: A well this many times faster than the scale says makes the default step too coarse.
+_STIFFER = 2.0
 
 
 @dataclass(frozen=True)
@@ -158,6 +161,29 @@ def _with_scales(dataset: xr.Dataset, layout: Layout, findings: Sequence[_Findin
     return dataset.assign(well)
 
 
+def _with_rate(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Raise ``fastest_rate`` to the frequency of any stiffer well that ``adiabatic_force`` makes.
+
+    A lazy one would take the electronic problem to compute, and is left to the verdict.
+    """
+    held, mode = dataset.variables, layout.modes[0]
+    if len(layout.modes) > 1 or not held.keys() >= {"adiabatic_force", "bare_force", "fastest_rate"}:
+        return dataset
+    if any(held[name].chunks is not None for name in ("adiabatic_force", "bare_force")):
+        return dataset
+    force = (held["bare_force"] + held["adiabatic_force"]).transpose(..., mode)
+    left, right = force.values[..., :-1], force.values[..., 1:]
+    stiffness = np.where((left > 0) & (right <= 0), left - right, 0) / np.diff(held[mode].values)
+    rate = (
+        xr.Variable(force.dims[:-1], stiffness.max(axis=-1, initial=0)) / held["mode_mass"]
+    ) ** 0.5
+    stale = rate > _STIFFER * held["fastest_rate"]
+    if not stale.values.any():
+        return dataset
+    rate = rate.where(stale, held["fastest_rate"])
+    return dataset.assign(fastest_rate=(rate.dims, rate.values, held["fastest_rate"].attrs))
+
+
 def reconciled(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset with its edits carried over to all that repeats them.
 
@@ -167,6 +193,7 @@ def reconciled(dataset: xr.Dataset) -> xr.Dataset:
     if not isinstance(dataset, xr.Dataset):
         return dataset
     dataset = tidied(dataset)
+    check_unheeded(dataset)
     layout = Layout.of(dataset)
     tables = [name for name in _TABLES if name in dataset.data_vars]
     gridded = layout.modes and all(mode in dataset.dims for mode in layout.modes)
@@ -196,4 +223,4 @@ def reconciled(dataset: xr.Dataset) -> xr.Dataset:
     if stale := sorted({each.stale for each in findings if each.stale}):
         derived = map_points(partial(_tables, grids), dataset, inputs, stale, name="derived")
         dataset = dataset.assign(derived)
-    return _with_scales(dataset, layout, findings)
+    return _with_rate(_with_scales(dataset, layout, findings), layout)
