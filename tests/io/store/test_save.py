@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import shutil
 
 import dask.array as da
@@ -118,6 +119,17 @@ def test_an_edit_replaces_the_store_that_it_reads(tmp_path, route, group):
 
     nx.save(edit(source), path, group=group, overwrite=True)
     xr.testing.assert_equal(nx.load(path, group=group), edit(walk()))
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zip"])
+def test_an_open_file_never_shows_the_values_that_replace_it(tmp_path, name):
+    nx.save(walk(), path := tmp_path / name, group="one")
+    opened = nx.load(path, group="one")
+    nx.save(poles(), path, group="two")
+    xr.testing.assert_identical(opened, walk())
+    nx.save(walk((0.4, 0.0)), path, group="one", overwrite=True)
+    with pytest.raises(nx.StoreError, match="since it was opened"):
+        pickle.loads(pickle.dumps(opened)).position.compute()  # as on a worker
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zip"])

@@ -1,13 +1,16 @@
 """Datasets as the groups of one netCDF4 file."""
 
 import atexit
+import os
 import shutil
 import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import StoreError
@@ -45,6 +48,8 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
                 if dask.config.get("array.query-planning", None):  # it cannot store by chunks
                     plain.load()
                 bookkeeping = provenance(origins[group]) | {"nmefld_complete": 1}
+                if edition := dataset.encoding.get("edition"):
+                    bookkeeping["nmefld_checksum"] = edition
                 plain.attrs = _for_netcdf(layout.attrs | bookkeeping)
                 for name, array in layout.arrays.items():
                     variable = plain.variables[name]
@@ -64,6 +69,39 @@ def write_netcdf(datasets: Mapping[str, xr.Dataset], path: Path) -> None:
             raise StoreError(f"Cannot write {path}: {error}. Is the disk full?") from error
 
 
+def _stamp(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True)
+class _Unreplaced:
+    """Passes on a block, unless its group has been overwritten.
+
+    A worker opens the file by its name, and would read another dataset's values.
+    """
+
+    path: str
+    stamp: tuple[int, int]
+    group: str
+    edition: str
+
+    def __call__(self, block: Any) -> Any:
+        if os.path.exists(self.path) and _stamp(self.path) != self.stamp:
+            import h5py
+
+            with h5py.File(self.path) as file:
+                attrs = file[name].attrs if (name := f"/{self.group}") in file else None
+                if attrs is None or attrs.get("nmefld_checksum", b"").decode() != self.edition:
+                    raise StoreError(
+                        f"{self.path} has been replaced since it was opened. Load it again."
+                    )
+        return block
+
+    def _essence(self) -> None:
+        """It changes no value."""
+
+
 def read_netcdf(file: Folder) -> dict[str, xr.Dataset]:
     """Every dataset of a file, lazily, by its group path."""
     source = file.root
@@ -76,4 +114,10 @@ def read_netcdf(file: Folder) -> dict[str, xr.Dataset]:
         groups = xr.open_groups(source, engine="netcdf4", auto_complex=True, **UNDECODED)
     except (OSError, RuntimeError) as error:
         raise StoreError(f"{file.name} is not a whole netCDF4 file: {error}") from error
-    return stages_among(groups, file.name)
+    datasets = stages_among(groups, file.name)
+    for group, dataset in datasets.items():
+        check = _Unreplaced(source, _stamp(source), group, dataset.encoding["edition"])
+        for variable in (each for each in dataset.variables.values() if each.chunks is not None):
+            meta = np.empty((0,) * variable.ndim, variable.dtype)
+            variable.data = variable.data.map_blocks(check, meta=meta)
+    return datasets

@@ -29,6 +29,7 @@ def remember(dataset: xr.Dataset, attrs: Mapping[str, Any]) -> None:
     kept = {k: v for k, v in attrs.items() if k.startswith(PREFIX) and k not in own}
     kept = {"nmefld_format": FORMAT} | kept
     dataset.encoding = {"nmefld": kept | {"stage": dataset.attrs.get("stage")}}
+    dataset.encoding["edition"] = attrs.get("nmefld_checksum", "")
 
 
 def adopted(dataset: xr.Dataset, attrs: Mapping[str, Any]) -> xr.Dataset:
