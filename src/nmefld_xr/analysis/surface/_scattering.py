@@ -246,7 +246,7 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
 
 
 def _levels(
-    levels: int, mode: int, scattered: bool, boundaries: Sequence[str], point: Point
+    levels: int, mode: int, scattered: bool, rings: bool, boundaries: Sequence[str], point: Point
 ) -> dict[str, Any]:
     endings = Endings(point, _LEFT_OUT)
     broken = endings.left & (point["stop_mode"] == mode)
@@ -254,6 +254,9 @@ def _levels(
     each = np.full(len(chosen), np.nan)
     x, p = (point[name][chosen].astype(float) for name in _FINAL)
     each[chosen] = Landscape(point, boundaries).level(mode, x, p)
+    if rings:  # their other normal modes hold what a quantum vibration has beyond k_BT
+        half = point["mode_frequency"][mode] / (2 * point["thermal_energy"])
+        each += np.nan_to_num(1 / np.tanh(half) - 1 / half) / 2
     bound = each[np.isfinite(each)]
     doubts = []
     if not len(bound):
@@ -320,9 +323,11 @@ def vibrational_distribution(
     if mode is None and len(leaving) > 1 and leaving.count(False) != 1:
         raise InputError(f"Say which of the modes {list(layout.modes)} vibrates, with mode=.")
     index = int(np.argmin(leaving)) if mode is None else mode_index(mode, layout)
-    kernel = partial(_levels, levels, index, sum(leaving) > leaving[index], boundaries)
+    rings = ensemble.attrs.get("ensemble_beads", 1) > 1
+    kernel = partial(_levels, levels, index, sum(leaving) > leaving[index], rings, boundaries)
     outputs = _names("level_probability", "mean_level")
     outputs += ["final_level", "outside_bins", "n_counted", "n_unbound", *VERDICT]
     inputs, grid = ["stop_mode", *_FINAL, *TABLES], {"vibrational_level": np.arange(levels)}
+    inputs += ["mode_frequency", "thermal_energy"] * rings
     result = summarise(kernel, ensemble, inputs, outputs, "vibrational distribution", grid)
     return judged(result, ensemble, "passage")
