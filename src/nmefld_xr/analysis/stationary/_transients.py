@@ -97,8 +97,8 @@ def energies(ensemble: xr.Dataset) -> xr.Dataset:
     True
     """
     stream = Stream(ensemble, _NAMES)
-    reports = apply(_report, stream.census())
     spans = add_up(stream.blocks(_over_trajectories), -2)
+    reports = apply(_report, stream.census(after=spans))
     results = apply(partial(_finish, stream.t), spans, stream.observers, reports)
     means = with_errors({name: ("t", *stream.components(name)) for name in ENERGIES})
     counts = stream.label(reports, dict.fromkeys(COUNTS, ()), "transients")
