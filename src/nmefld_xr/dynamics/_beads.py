@@ -125,8 +125,9 @@ class RingSegment(Segment):
     def start(self, ring: Any, launch: Launch, trajectories: Array) -> State:
         """Each ring starts in equilibrium around its centroid, and a thermal one as a whole."""
         table, streams, point = ring.polymer.table, Streams(launch.key, trajectories), launch.point
-        if "beam_level" in point.parameters:  # the ring holds the half quantum
-            level = point.parameters["beam_level"] - 0.5 + 1e-6
+        if "beam_level" in point.parameters:  # the ring holds some of the vibration's quanta
+            half = table.frequencies.max() / (2 * table.kT)
+            level = point.parameters["beam_level"] - (1 / np.tanh(half) - 1 / half) / 2
             point = replace(point, parameters=point.parameters | {"beam_level": level})
         x, p = replace(launch, point=point).draw(table, streams)
         placed = "initial_position" in point or "beam_energy" in point.parameters

@@ -320,7 +320,9 @@ def test_the_published_rates_of_hydrogen_on_copper(rows):
     missed = []
     for row in pd.read_csv(public("h-on-cu111-rates") / "rates.csv").query(rows).itertuples():
         embedding = copper(row.friction, row.scale, row.temperature_K)
-        result = nx.reactive_flux(embedding, "-0.753238 Å", beads=row.beads).compute()
+        count = 10_000 if row.scale == 1 or "beads" in rows else 40_000
+        result = nx.reactive_flux(embedding, -0.753238, beads=row.beads, trajectories=count)
+        result = result.compute()
         rate, error = 3 * PS * result.rate.item(), 3 * PS * result.rate_error.item()
         allowance = 0.0 if row.friction == "ohmic" else 0.07 if row.scale == 10 else 0.1
         combined = np.hypot(error, row.rate_error)

@@ -39,6 +39,11 @@ class Request:
     equilibrium: Equilibrium
     judge: CrossingJudge
 
+    @property
+    def accuracy(self) -> float:
+        """The relative error to which k_TST is sampled, which leaves most of the error to κ."""
+        return float(np.clip(0.4 / np.sqrt(self.trajectories), 1e-3, 0.01))
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -56,7 +61,7 @@ def _quantum(
     request: Request, table: RingTable, side: Side, key: bytes
 ) -> tuple[int, Side, float, str]:
     """The number of beads, the reactant's side with them, its rate's error, and any doubt."""
-    accuracy = float(np.clip(0.4 / np.sqrt(request.trajectories), 1e-3, 0.01))
+    accuracy = request.accuracy
 
     def with_beads(beads: int, accuracy: float) -> tuple[Side, float]:
         if beads == 1:
@@ -127,7 +132,7 @@ def prepare(request: Request, point: Point) -> Plan:
     beads, reactant, error, unconverged = _quantum(request, table, reactant, key)
     sampler = Polymer.sampler(table, beads, [mode])
     if beads > 1:  # the way back enters only a small correction
-        product, _ = product.with_beads(sampler, key, 0.03, 1 / 3)
+        product, _ = product.with_beads(sampler, key, 3 * request.accuracy, 1 / 3)
     forward = math.exp(reactant.log_rate(table))
     backward = math.exp(product.log_rate(table)) if product.has_well else 0.0
 

@@ -8,6 +8,7 @@ usual estimate sets it against another one, so the variance falls to κ(1 − κ
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,8 @@ _OVERRUN = 1.6
 _MOST_STEPS = 400_000
 #: The share of the pilots that may still be able to cross, beyond what equilibrium holds.
 _UNSETTLED = 0.02
+#: That of equilibrium is only estimated, and is allowed this factor.
+_RESTING = 1.1
 _LONGEST_JUMP = 16
 #: A trajectory that had only just crossed adds next to nothing to the plateau. One in so many of
 #: those runs on beyond that share of the duration, and counts for the others.
@@ -99,42 +102,53 @@ class Crossing:
         x[:, self.mode] += speed * self.polymer.dt * (phase - 0.5)
         return self.polymer.with_bath(rings, x, p, streams)
 
+    def _exposure(self) -> Callable[[Array], FloatArray]:
+        """From samples to each one's chance of reaching the barrier again, beyond equilibrium's."""
+        table, mode, (reactant, product) = self.polymer.table, self.mode, self.sides
+        top, period = max(reactant.top, product.top), None
+        resting = [_RESTING * side.exposure(top) * side.has_well for side in self.sides]
+        x, profile = (
+            np.r_[reactant.x[:0:-1], product.x],
+            np.r_[reactant.profile[:0:-1], product.profile],
+        )
+        if table.lattice.periodic[mode]:  # the two sides may overlap, or leave out other wells
+            period, resting = np.ptp(table.nodes[mode]), [max(resting)] * 2
+            x = self.surface + period * np.linspace(0, 1, 257)
+            classical = Slices.of(table, mode, x).free_energy
+            depth = min(reactant.depth, product.depth)
+            profile = top + (classical - classical.max()) * min(
+                1, depth / (np.ptp(classical) + 1e-9)
+            )
+
+        def exposure(samples: Array) -> FloatArray:
+            position, momentum = samples[..., mode], samples[..., len(table.mass) + mode]
+            energy = momentum**2 / (2 * table.mass[mode] * table.kT)
+            energy = energy + np.interp(position, x, profile, period=period)
+            return np.exp(np.minimum(energy - top, 0)) - np.take(resting, position > self.surface)
+
+        return exposure
+
     def settling_steps(self, crossing_rate: float, most: int | None) -> int | None:
         """The steps after which trajectories have fallen into the wells, or None if they do not.
 
-        They must have lost their energy, and cross no more often than equilibrium's
-        `crossing_rate` allows.
+        Those sent either way must have lost their energy, and cross no more often than
+        equilibrium's `crossing_rate` allows.
         """
-        polymer, table, mode = self.polymer, self.polymer.table, self.mode
+        polymer, exposure = self.polymer, self._exposure()
         streams = Streams(self.key + b"pilot", np.arange(_PILOTS))
-        state = self._start(streams, np.resize([1, -1], _PILOTS))
-        reactant, product = self.sides
-        top = max(reactant.top, product.top)
-        resting = max((side.exposure(top) for side in self.sides if side.has_well), default=0)
-        x = np.r_[reactant.x[:0:-1], product.x]
-        profile = np.r_[reactant.profile[:0:-1], product.profile]
-        period = np.ptp(table.nodes[mode]) if table.lattice.periodic[mode] else None
-        if period:  # the two sides may overlap, or leave out other wells
-            x = self.surface + period * np.linspace(0, 1, 257)
-            whole = Slices.of(table, mode, x).free_energy
-            profile, top = whole - whole[0], float(whole.max() - whole[0])
-            depth = min(reactant.depth, product.depth)
-            profile = top + (profile - top) * min(1, depth / max(np.ptp(profile), 1e-9))
-        steps, exposed = 0, 1.0
+        state, steps, exposed = self._start(streams, np.resize([1, -1], _PILOTS)), 0, 1.0
         while steps < (most or _MOST_STEPS):
             stride = 2 * math.ceil(max(steps, 16) / 128)
             state, samples = polymer.run(state, range(1, 21), stride, self.bounds)
-            above = samples[..., mode] > self.surface
+            above = samples[..., self.mode] > self.surface
             crossing = np.mean(above.any(axis=1) & ~above.all(axis=1))
             expected = 20 * stride * polymer.dt * crossing_rate
-            if exposed < 1.15 * resting + _UNSETTLED and crossing < expected + _UNSETTLED:
+            if exposed < _UNSETTLED and crossing < expected + _UNSETTLED:
                 return max(steps, 16)
             steps += 20 * stride
-            late = samples[:, -4:].astype(float)
-            energy = late[..., len(table.mass) + mode] ** 2 / (2 * table.mass[mode] * table.kT)
-            energy += np.interp(late[..., mode], x, profile, period=period)
             running = state.words[:, [STATUS]] == Status.COMPLETED
-            exposed = float(np.mean(running * np.exp(np.minimum(energy - top, 0))))
+            chances = np.where(running, exposure(samples[:, -6:].astype(float)), 0)
+            exposed = float(chances.reshape(_PILOTS // 2, 2, -1).mean(axis=(0, 2)).max())
             if most is None and steps > _MOST_STEPS / 20 and exposed > 0.97:
                 break
         return None

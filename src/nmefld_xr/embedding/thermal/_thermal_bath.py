@@ -195,7 +195,7 @@ def _with_memory(
             return np.max(abs(abs(s[..., : fitted.shape[1]] @ fitted.T) ** 2 - a) / b, axis=(0, 1))
 
         count = 1
-        while count < _MOST_CHANNELS and miss(shapes[:, :count]).max() > _TOLERANCE / 2:
+        while count < _MOST_CHANNELS and miss(shapes[:, :count]).max() > 0.8 * _TOLERANCE:
             count += 1
         shapes = shapes[:, :count]
         if known:
