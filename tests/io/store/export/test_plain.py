@@ -65,6 +65,15 @@ def test_a_stage_that_xarray_has_written_loads_and_is_never_replaced(tmp_path, n
     assert fingerprint(tmp_path) == before
 
 
+def test_appending_beside_a_text_coordinate(tmp_path):
+    def white(phi):
+        return nx.markovian(nx.electronic_forces(nx.donor_acceptor(phi=phi), x=[-1.0, 0.0, 1.0]))
+
+    nx.save(white([0.0]), tmp_path / "a.zarr")
+    white([0.2]).drop_vars("lead").to_zarr(tmp_path / "a.zarr", append_dim="phi")
+    xr.testing.assert_equal(nx.load(tmp_path / "a.zarr"), white([0.0, 0.2]))
+
+
 def test_a_missing_chunk_is_still_an_error_beside_an_added_variable(tmp_path):
     nx.save(walk(), path := tmp_path / "a.zarr")
     xr.Dataset({"note": ("phi", [1.0, 2.0])}).to_zarr(path, mode="a")

@@ -66,7 +66,7 @@ class Edition:
         document = self.folder.read(METADATA)
         if _named_in(document) != self.name:
             later, group, earlier = _present(self.root, self.path, document)
-            if later.name != self.name:
+            if later.name == self.name or self.name not in earlier:  # that may be out of date
                 later, group, earlier = _present.__wrapped__(self.root, self.path, document)
             if later.name != self.name:
                 if self.name not in earlier:
