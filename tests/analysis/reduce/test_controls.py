@@ -67,3 +67,16 @@ def test_the_fit_adds_no_bias_and_its_error_bar_is_honest():
     assert abs(values.mean()) < 4 * values.std() / 20
     assert values.std() == pytest.approx(np.sqrt(np.mean(errors**2)), rel=4 / 800**0.5)
     assert values.std() < 0.1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("delta", "phi"), [(0.0, 0.1), (0.1, 0.6), (-0.1, 0.6)])
+def test_a_junction_keeps_its_mean_and_gets_the_error_bar_of_its_scatter(delta, phi):
+    memory = nx.path_memory(nx.donor_acceptor(delta=delta, phi=phi))
+    ensemble = nx.propagate(memory, 48 * 32, seed=3, initial="stationary").compute()
+    plain = nx.steady_state(ensemble.drop_vars("control_variate")).compute()
+    sets = (ensemble.isel(trajectory=slice(first, first + 32)) for first in range(0, 48 * 32, 32))
+    results = (nx.steady_state(each).compute() for each in sets)
+    values, errors = np.transpose([(each.excitation, each.excitation_error) for each in results])
+    assert abs(values.mean() - plain.excitation) < 4 * plain.excitation_error
+    assert values.std(ddof=1) == pytest.approx(np.sqrt(np.mean(errors**2)), rel=4 / 94**0.5)

@@ -8,6 +8,9 @@ from nmefld_xr.schema import Array, FloatArray
 _PARTS = 4
 #: With fewer trajectories the coefficients would add more noise than they remove.
 _FEWEST = 12
+#: The share of the fluctuation that is taken out. Rare excursions would dominate what is left of
+#: all of it, and a run that happens to have none would claim far too small an error.
+_SHARE = 0.9
 
 
 def controlled(sums: FloatArray, controls: FloatArray, edges: Array) -> FloatArray:
@@ -29,4 +32,5 @@ def controlled(sums: FloatArray, controls: FloatArray, edges: Array) -> FloatArr
     x, y = changes(controls), changes(sums)
     gram, overlap = x @ x.swapaxes(1, 2), x @ y.swapaxes(1, 2)
     inverse = np.linalg.pinv(gram.sum(axis=0) - gram, rcond=1e-8, hermitian=True)
-    return sums - np.einsum("nky,knb->ynb", inverse @ (overlap.sum(axis=0) - overlap), controls)
+    factors = _SHARE * inverse @ (overlap.sum(axis=0) - overlap)
+    return sums - np.einsum("nky,knb->ynb", factors, controls)
