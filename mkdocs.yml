@@ -44,8 +44,8 @@ nav:
   - index.md
   - tutorial.md
   - Physics: [theory.md, methods.md, decomposition.md, heom.md, paper.md]
-  - Input: [models.md, files.md]
-  - Results: [analysis.md, surfaces.md]
+  - Input: [models.md, files.md, heom-folders.md, datasets.md]
+  - Results: [verdict.md, analysis.md, transport.md, surfaces.md, rates.md, atomistic.md]
   - Running: [studies.md, clusters.md, store-format.md]
   - Accuracy and speed: [validation.md, benchmarks.md]
   - interface.md

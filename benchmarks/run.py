@@ -23,11 +23,14 @@ AVX2 = {
 }
 #: Each table's module, and what it adds to the environment.
 TOPICS = {
+    "answer": ("answer", {}),
     "step": ("step", {}),
     "avx2": ("step", AVX2),
     "thermostat": ("thermostat", {}),
     "modes": ("modes", {}),
     "overhead": ("overhead", {}),
+    "transport": ("transport", {}),
+    "rates": ("rates", {}),
     "sites": ("sites", {}),
     "atoms": ("atoms", {}),
     "heom": ("heom", {}),

@@ -40,4 +40,10 @@ def test_the_readme_lists_every_page_and_the_interface_page_every_public_name():
     readme, interface = ((ROOT / n).read_text("utf-8") for n in ("README.md", "docs/interface.md"))
     chapters = [name_of(page) for page in PAGES if page.parent.name == "docs"]
     assert [name for name in chapters if name not in readme] == []
-    assert [name for name in nx.__all__ if not re.search(rf"`{name}\b", interface)] == []
+    names = [
+        *nx.__all__,
+        *(f"{m}.{n}" for m in ("plot", "atomistic") for n in getattr(nx, m).__all__),
+    ]
+    assert [name for name in names if not re.search(rf"`{name}\b", interface)] == []
+    site = (ROOT / "mkdocs.yml").read_text("utf-8")
+    assert [name for name in chapters if name.removeprefix("docs/") not in site] == []

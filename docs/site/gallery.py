@@ -14,7 +14,7 @@ EXAMPLES = sorted(
     key=lambda path: (path.stem != "quickstart", path.name),
 )
 #: The examples that read other people's data, with their folders under NMEFLD_PUBLIC_DATA.
-NEEDS_DATA = {"h_on_cu111.py": "h-on-cu111"}
+NEEDS_DATA = {"h_on_cu111.py": "h-on-cu111", "h_on_cu111_rates.py": "h-on-cu111"}
 #: Studies that name files for the user to supply.
 TEMPLATES = {"from_files.toml"}
 

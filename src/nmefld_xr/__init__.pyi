@@ -1,3 +1,4 @@
+from . import atomistic as atomistic
 from . import plot as plot
 from .analysis.correlation import autocorrelation as autocorrelation
 from .analysis.correlation import force_correlation as force_correlation

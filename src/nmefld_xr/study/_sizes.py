@@ -138,11 +138,10 @@ class TargetError(GivenSize):
             stored = self._groups.store.group(path).sizes["trajectory"] if kept else count
             chosen |= {"trajectories": stored, "chunks": {"trajectory": count}}
             return chosen, count, _PATIENCE * max(count, 1 / self._target**2)
-        # Whole chunks of time, since a part of one is computed again when the run grows. The first
-        # run has half the default length. A shorter one would understate its error.
-        chunk = 2 ** min(13, max(4, int(math.log2(samples / 4))))
+        # Whole chunks of time, since a part of one is computed again when the run grows.
+        chunk = 2 ** min(13, max(4, int(math.log2(samples / 2))))
         chunk = _SPANS * kept["span"] if kept.get("span") else chunk
-        first = chunk * math.ceil(samples / 2 / chunk)
+        first = chunk * math.ceil(samples / chunk)
         fresh = {"duration": (first - 1) * chosen["interval"], "span": chunk // _SPANS}
         return fresh | chosen | {"chunks": {"t": chunk}}, chunk, needed * samples
 
