@@ -104,10 +104,8 @@ class Within:
         if self._counted(felt).error > tolerance:
             part = box.fit(settings.poles, settings.local)
             other = self._extended(part)
-            if (
-                self._counted(new := self._with_errors_of(other, part)).error
-                < self._counted(felt).error
-            ):
+            new = self._with_errors_of(other, part)
+            if self._counted(new).error < self._counted(felt).error:
                 fit, felt = replace(other, vibration_error=new.vibration_error), new
         if settings.for_motion:
             fit = felt
