@@ -183,6 +183,9 @@ def test_two_modes_have_langers_rate_across_either_of_them():
     assert agrees(result, "rate", langer, allowance=0.02)
     with pytest.raises(nx.InputError, match="must name one mode"):
         nx.reactive_flux(embedding, 0.0)
+    embedding["markovian_friction"] = embedding.markovian_friction + np.array([[0, 1], [-1, 0]])
+    with pytest.raises(nx.InputError, match="symmetric friction"):
+        nx.reactive_flux(embedding, {"a": 0.0}).compute()
 
 
 @long

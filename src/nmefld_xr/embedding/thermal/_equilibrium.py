@@ -15,6 +15,8 @@ from nmefld_xr.schema import Array, FloatArray
 _NO_CURRENT = 2e-5
 #: How far fitted noise may be from the fluctuation-dissipation theorem, relative to its peak.
 _OFF_THEOREM = 0.15
+#: An antisymmetric friction of up to this share of mΩ is left out.
+_TURNING = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,12 @@ class Equilibrium:
         kT, omega = float(point["thermal_energy"]), np.array([vibration])
         if "current" in point and abs(point["current"]).max(initial=0) > _NO_CURRENT * kT:
             raise self._biased(f"A current flows{point.where}.")
-        friction, noise = (
-            np.einsum("nii,i->n", each(values, omega)[:, 0].real, 1 / point["mode_mass"])
-            * relevance
+        weights = 1 / np.sqrt(np.outer(point["mode_mass"], point["mode_mass"]))
+        tensor, noise = (
+            each(values, omega)[:, 0].real * weights * relevance[:, None, None]
             for each in (friction_spectrum, noise_spectrum)
         )
+        friction, noise = (np.trace(each, axis1=1, axis2=2) for each in (tensor, noise))
         half = max(vibration if self.omega is None else self.omega, 1e-9 * kT) / (2 * kT)
         classical = 2 * kT * friction
         off = np.maximum(noise - classical * half / np.tanh(half), classical - noise)
@@ -75,4 +78,10 @@ class Equilibrium:
             raise self._biased(
                 f"The noise{point.where} is {ratio:.3g} times 2 kT γ in places, against the "
                 f"fluctuation-dissipation theorem at kT={kT:g}."
+            )
+        if abs(tensor - tensor.swapaxes(1, 2)).max() / 2 > _TURNING * vibration:
+            raise InputError(
+                f"{self.what} needs a symmetric friction. Its antisymmetric part{point.where} "
+                "deflects like a magnetic field, which no bath of oscillators does. Use "
+                "propagate with one bead, and escape_rate."
             )
