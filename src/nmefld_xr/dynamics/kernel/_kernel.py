@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,31 +25,41 @@ _PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "latest")
 _lock = threading.Lock()
 
 
-@intrinsic(prefer_literal=True)
-def _emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where: Any) -> Any:
-    """Put the method `part` of `Step` here, for one block. `where` holds its arguments."""
-    if not isinstance(variant, types.StringLiteral):
-        return None
+def emitter(step_type: type[Step], choices: type, per_block: Collection[str]) -> Any:
+    """The intrinsic that emits a step's parts. The arrays `per_block` have the blocks first."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, arrays = Code(builder), {}
-        for index, (name, kind) in enumerate(zip(work.fields, work.types, strict=True)):
-            array = context.make_array(kind)(
-                context, builder, builder.extract_value(values[2], index)
+    @intrinsic(prefer_literal=True)
+    def emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where: Any) -> Any:
+        """Put the method `part` of the step here, for one block. `where` holds its arguments."""
+        if not isinstance(variant, types.StringLiteral):
+            return None
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            code, arrays = Code(builder), {}
+            for index, (name, kind) in enumerate(zip(work.fields, work.types, strict=True)):
+                array = context.make_array(kind)(
+                    context, builder, builder.extract_value(values[2], index)
+                )
+                memory = Memory(code, array.data, context.get_data_type(kind.dtype), 1)
+                if name in per_block:
+                    stride = Value(code, builder.extract_value(array.strides, 0))
+                    memory += Value(code, values[4]) * (stride / (kind.dtype.bitwidth // 8))
+                arrays[name] = memory.by(Memory.width)
+            step = step_type(
+                code, choices(*json.loads(variant.literal_value)), arrays, Value(code, values[3])
             )
-            memory = Memory(code, array.data, context.get_data_type(kind.dtype), 1)
-            if name in _PER_BLOCK:
-                stride = Value(code, builder.extract_value(array.strides, 0))
-                memory += Value(code, values[4]) * (stride / (kind.dtype.bitwidth // 8))
-            arrays[name] = memory.by(Memory.width)
-        step = Step(
-            code, Variant(*json.loads(variant.literal_value)), arrays, Value(code, values[3])
-        )
-        arguments = [Value(code, builder.extract_value(values[5], i)) for i in range(len(where))]
-        result = getattr(step, part.literal_value)(*arguments)
-        return context.get_constant(types.boolean, True) if result is None else result.llvm
+            arguments = [
+                Value(code, builder.extract_value(values[5], i)) for i in range(len(where))
+            ]
+            result = getattr(step, part.literal_value)(*arguments)
+            return context.get_constant(types.boolean, True) if result is None else result.llvm
 
-    return types.boolean(part, variant, work, dt, block, where), generate
+        return types.boolean(part, variant, work, dt, block, where), generate
+
+    return emit
+
+
+_emit = emitter(Step, Variant, _PER_BLOCK)
 
 
 def source_files() -> list[Path]:
