@@ -14,7 +14,7 @@ import nmefld_xr as nx
 from nmefld_xr import atomistic
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("trajectories", type=int, nargs="?", default=300)
+parser.add_argument("trajectories", type=int, nargs="?", default=200)
 trajectories = parser.parse_args().trajectories
 
 atoms = fcc111("Au", (6, 6, 4), a=4.201, vacuum=10.0)

@@ -69,7 +69,6 @@ def test_a_mode_decays_as_on_the_fast_path_with_the_same_memory():
         return value, value**2 / 300 * excess.std(dim) / excess.mean(dim) / np.sqrt(count)
 
     (ours, error), (theirs, other) = lifetime(whole, "atom"), lifetime(fast, "trajectory")
-    print(float(ours), float(error), float(theirs), float(other))
     assert abs(ours - theirs) < 4 * np.hypot(error, other) < 0.06 * theirs
     assert ours == pytest.approx(200, rel=0.1)
 

@@ -22,6 +22,7 @@ STRUCTURE = {
 TRAJECTORIES = {
     "dissipated_energy": Variable("trajectory t", "eV", "energy given to the heat baths"),
     "conservation_error": Variable("trajectory", "eV", "energy that the time step has added"),
+    "leaving_molecule": Variable("trajectory", "1", "molecule that left, or −1", "int64"),
     "able_to_leave": Variable("trajectory", "1", "whether it has the energy to leave", "bool"),
 }
 

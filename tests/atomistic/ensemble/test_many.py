@@ -215,10 +215,10 @@ def test_adsorbates_start_in_equilibrium_and_any_of_them_may_leave():
     settings = {"temperature": "1 eV", "dt": "2 fs", "duration": "200 fs", "stop": (-1, 1)}
     run = atomistic.propagate(atoms, None, 40, initial=start, **settings).compute()
     assert run.molecule_index.values.tolist() == [-1, 0, 1]
-    assert set(run.stop_mode.values) == {-1, 0, 1}
+    assert set(run.leaving_molecule.values) == {-1, 0, 1}
     assert abs(2 * (run.position[:, 0, 1:] ** 2).mean() - 1) < 4 * np.sqrt(2 / 240)
     left = run.isel(trajectory=run.status > 0)
-    mover = left.isel(atom=left.stop_mode + 1)
+    mover = left.isel(atom=left.leaving_molecule + 1)
     assert np.all(abs(mover.final_position.sel(axis="z")) > 1)
     lost = (
         (mover.momentum.isel(t=0) ** 2 - mover.final_momentum**2).sum("axis") / mover.atom_mass / 2

@@ -123,7 +123,6 @@ def test_equilibrium_is_boltzmanns_with_friction_that_depends_on_position(name, 
         shift[k] = 1 + atoms.positions.mean() / np.sqrt(kT)
     for series in (kinetic, potential, shift):
         mean, error = slabs.blocked(series)
-        print(name, mean, error)
         assert abs(mean - 1) < 4 * error < 0.04
 
 

@@ -11,7 +11,7 @@ from nmefld_xr.schema import Array, FloatArray, Status, require
 #: What the functions here read, besides ``status``.
 MOLECULES = (
     *("stop_mode", "final_momentum", "atom_mass", "molecule_index"),
-    *("conservation_error", "able_to_leave"),
+    *("leaving_molecule", "conservation_error", "able_to_leave"),
 )
 #: The time step may change the energy by this much in eV, and by this share of the molecules' own.
 _SLACK = 0.01
@@ -37,7 +37,7 @@ def translation(point: Point, left: Array, momenta: Array) -> tuple[FloatArray, 
 
     `momenta` is (trajectory, atom, axis), for all trajectories.
     """
-    members = point["molecule_index"] == point["stop_mode"][left, None]
+    members = point["molecule_index"] == point["leaving_molecule"][left, None]
     momentum = np.sum(momenta[left] * members[..., None], axis=1, dtype=float)
     return momentum, np.sum(momentum**2, axis=1) / (2 * members @ point["atom_mass"])
 

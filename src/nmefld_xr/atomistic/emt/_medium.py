@@ -67,7 +67,7 @@ class Medium(NamedTuple):
     periodic: Array
     #: For each species: η, n₀, E₀, λ, V₀, κ and d.
     constants: FloatArray
-    #: For each species and that of its neighbour: χ/G, and −χ V₀/2K.
+    #: For each list: χ/G and −χ V₀/2K of its first atom, and the same of its second.
     weights: FloatArray
     steepness: float
     midpoint: float
@@ -94,13 +94,14 @@ class Medium(NamedTuple):
         counts = np.array([[1], [0.5], [2]]) / (1 + np.exp(steepness * (shells - midpoint)))
         g, k = (np.sum(counts * np.exp(-r * (shells - d)), axis=0) for r in (eta, kappa / _BETA))
         chi = n0 / n0[:, None] * np.exp((s0[:, None] - s0) * _HALF_PER_BOHR)
+        weights = np.stack([chi / g[:, None], -chi * (v0 / (2 * k))[:, None]], axis=-1)
         return cls(
             (np.flatnonzero(atoms.numbers != 1), np.flatnonzero(atoms.numbers == 1)),
             np.ascontiguousarray(cell),
             inverse,
             atoms.pbc.copy(),
             np.column_stack([eta, n0, e0, lam, v0, kappa, d]),
-            np.stack([chi / g[:, None], -chi * (v0 / (2 * k))[:, None]], axis=-1),
+            np.hstack([weights[_FIRST, _SECOND], weights[_SECOND, _FIRST]]),
             float(steepness),
             float(midpoint),
         )
@@ -183,27 +184,22 @@ def _separations(pairs: Any, first: Array, positions: FloatArray) -> None:
 
 @compiled
 def _add_sigma(
-    pairs: Any, first: Array, weights: FloatArray, a: int, b: int, sigma: FloatArray
+    pairs: Any, first: Array, weights: FloatArray, same: bool, sigma: FloatArray
 ) -> float:
-    """Add a list of the species `a` and `b` to `sigma`, and return its pairs' energy."""
+    """Add a list, of the `same` species or not, to `sigma`, and return its pairs' energy."""
     starts, partners, _, work, _ = pairs
-    to_first, on_first, to_second, on_second = (
-        weights[a, b, 0],
-        weights[a, b, 1],
-        weights[b, a, 0],
-        weights[b, a, 1],
-    )
+    to_first, on_first, to_second, on_second = weights
     energy = 0.0
     for n in range(len(first)):
         received = there = back = 0.0
         for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
             given = work[_THERE, k]
             received, there = received + given, there + work[_THERE + 1, k]
-            if a != b:
+            if not same:
                 given, back = work[_BACK, k], back + work[_BACK + 1, k]
             sigma[partners[k]] += to_second * given
         sigma[first[n]] += to_first * received
-        energy += on_first * there + on_second * (there if a == b else back)
+        energy += on_first * there + on_second * (there if same else back)
     return energy
 
 
@@ -212,25 +208,19 @@ def _add_forces(
     pairs: Any,
     first: Array,
     weights: FloatArray,
-    a: int,
-    b: int,
+    same: bool,
     slope: FloatArray,
     forces: FloatArray,
 ) -> None:
     """Add that list's forces, where `slope` is each atom's ∂E/∂σ."""
     starts, partners, _, work, _ = pairs
-    to_first, on_first, to_second, on_second = (
-        weights[a, b, 0],
-        weights[a, b, 1],
-        weights[b, a, 0],
-        weights[b, a, 1],
-    )
+    to_first, on_first, to_second, on_second = weights
     for n in range(len(first)):
         i, x, y, z = first[n], 0.0, 0.0, 0.0
         own = slope[i]
         for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
             j = partners[k]
-            if a == b:
+            if same:
                 pull = (own + slope[j]) * to_first * work[_THERE + 2, k]
                 pull += (on_first + on_second) * work[_THERE + 3, k]
             else:
@@ -301,13 +291,13 @@ def evaluate(
             _radial(constants[b], alpha, midpoint, work[_SQUARE], work[_THERE:_BACK])
             if a != b:
                 _radial(constants[a], alpha, midpoint, work[_SQUARE], work[_BACK:])
-            energy += _add_sigma(pairs, members[a], weights, a, b, sigma)
+            energy += _add_sigma(pairs, members[a], weights[index], a == b, sigma)
     for species in range(2):
         energy += _embed(constants[species], members[species], sigma, densities)
     forces[:] = 0.0
     for index in range(3):
         a, b = _FIRST[index], _SECOND[index]
-        _add_forces(lists[index], members[a], weights, a, b, sigma, forces)
+        _add_forces(lists[index], members[a], weights[index], a == b, sigma, forces)
     return energy
 
 

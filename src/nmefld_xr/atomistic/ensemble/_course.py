@@ -26,7 +26,7 @@ from nmefld_xr.schema import Array, FloatArray, Status
 SAMPLED = ("position", "momentum", "sampled_potential", "dissipated_energy")
 FINAL = (
     *("status", "stop_mode", "final_time", "final_position", "final_momentum"),
-    *("conservation_error", "able_to_leave"),
+    *("conservation_error", "able_to_leave", "leaving_molecule"),
 )
 #: The thermostat's rate times the equilibration's length. Of the first excess, e⁻⁸ remains.
 _RELAXATIONS = 8.0
@@ -247,13 +247,11 @@ class Course:
             record, own = records[k], molecules[records["molecule"][k]]
             beyond = masses[own] @ (record["position"][own, 2] - sides[record["status"]])
             time[k] -= min(beyond / record["momentum"][own, 2].sum() * TIME, self.dt)
+        error = np.where(records["status"] == Status.FAILED, np.nan, records["error"])
         values = (
-            *(records["status"], records["molecule"], time),
+            *(records["status"], records["molecule"].clip(max=0), time),
             *(records["position"], records["momentum"] * TIME),
-            *(
-                np.where(records["status"] == Status.FAILED, np.nan, records["error"]),
-                records["able"],
-            ),
+            *(error, records["able"], records["molecule"]),
         )
         return dict(zip(FINAL, values, strict=True))
 

@@ -190,8 +190,8 @@ def propagate(
         Positions are not wrapped into the cell. ``status`` says how it ended: 0 completed, 2
         overflowed, 3 stopped below, 4 stopped above, 5 its calculator failed. ``final_time`` is
         that of the passage, ``final_position`` and ``final_momentum`` are those of the last step,
-        and ``stop_mode`` is the molecule that left.
-        ``conservation_error`` is the energy that the steps have added.
+        and ``leaving_molecule`` is the ``molecule_index`` that left. ``conservation_error`` is the
+        energy that the steps have added.
 
     Examples
     --------
