@@ -105,6 +105,7 @@ def changed_labels(old: Group, new: Group, *, growing: bool = True) -> Iterator[
     """Name the coordinates of `new` that are not those of `old`, or more where they may grow."""
     free = set(new.layout.sweep) & set(new.coordinates)
     free |= {"trajectory", *TIMES} if "trajectory" in new.sizes else set()
+    free |= {"t"} if "transmission" in new.arrays else set()  # a slower point adds times
     for name in dict.fromkeys([*old.coordinates, *old.sizes]):
         if name not in new.coordinates and name not in new.sizes:
             yield f"{name} is in the store only"
