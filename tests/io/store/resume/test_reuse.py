@@ -198,6 +198,16 @@ def test_an_open_dataset_follows_extensions_and_refuses_an_overwrite(path, befor
         opened.position.compute()
 
 
+@pytest.mark.parametrize("cut", [{"t": slice(4, None)}, {"trajectory": slice(None, None, 2)}])
+def test_an_open_cut_refuses_once_the_whole_has_taken_its_place(path, cut):
+    nx.save(walk().isel(cut), path)
+    opened = nx.load(path)
+    nx.save(walk(), path)
+    xr.testing.assert_identical(nx.load(path), walk())
+    with pytest.raises(nx.StoreError, match="since it was opened"):
+        opened.position.compute()
+
+
 def test_new_variables_and_lazy_text(path):
     def texts(phi):
         def word(block):

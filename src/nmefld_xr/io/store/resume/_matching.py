@@ -141,6 +141,15 @@ def differences(old: Group, new: Group, *, digests: bool = True) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def only_appends(old: Group, new: Group) -> bool:
+    """Whether the stored labels keep their positions along all dimensions but the sweep."""
+    for dim in old.sizes.keys() - old.layout.parameters:
+        at = positions(labels(old, dim), labels(new, dim))[: -1 if dim in TIMES[1:] else None]
+        if not np.array_equal(at, np.arange(len(at))):
+            return False
+    return True
+
+
 def time_axis(array: StoredArray) -> int | None:
     """The axis along which an ensemble's variable grows in time, if it has one."""
     axes = (axis for axis, dim in enumerate(array.dims) if dim in TIMES)

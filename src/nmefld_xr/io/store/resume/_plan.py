@@ -23,6 +23,7 @@ from nmefld_xr.io.store.format import (
 from nmefld_xr.io.store.resume._holdings import Holdings, described
 from nmefld_xr.io.store.resume._matching import (
     digest,
+    only_appends,
 )
 from nmefld_xr.io.store.resume._missing_chunks import Target, write_missing
 from nmefld_xr.io.store.resume._record import RECORD, Record
@@ -127,7 +128,8 @@ class Plan(Holdings):
             return
         if self._old is not None and not self._trusted:
             self._check_dropped(self._old)
-        if self._old is not None and (before := edition_of(store.attrs(path))) is not None:
+        before = edition_of(store.attrs(path))
+        if self._old is not None and before is not None and only_appends(self._old, new):
             record.earlier = [*Record.read(self._folder, self._old).earlier, before]
         parked = {
             name: {new.arrays[name].file(index): file for index, file in files.items()}
