@@ -20,8 +20,6 @@ from nmefld_xr.study._stages import Stages
 #: A point's trajectories, if the study leaves both sizes open: few, so that each is long, and
 #: enough for an error bar that is itself good to 15%.
 _TRAJECTORIES = 32
-#: The stretches of time in a chunk, over each of which the samples are summed.
-_SPANS = 16
 #: A run grows by this much more than its error bar asks for, which saves most further rounds.
 _MARGIN = 1.1
 #: A point is given up at this many times the size that a thermal distribution of energies needs.
@@ -80,14 +78,18 @@ def next_size(size: int, error: float, target: float, stationary: bool, most: fl
     return max(size, math.ceil(min(size * growth, most)))
 
 
-def _points(embedding: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each sweep point, under a name that the rest of the sweep does not change."""
+def _points(embedding: xr.Dataset) -> Iterator[tuple[str, dict[str, int]]]:
+    """Each sweep point's indices, under a name that the rest of the sweep does not change."""
     layout = Layout.of(embedding)
+    parameters = {name: embedding.variables[name].compute() for name in sorted(layout.parameters)}
     for index in itertools.product(*map(range, layout.sweep.values())):
-        point = embedding.isel(dict(zip(layout.sweep, index, strict=True)))
-        values = {name: point[name].item() for name in sorted(layout.parameters)}
+        where = dict(zip(layout.sweep, index, strict=True))
+        values = {
+            n: each.isel(where, missing_dims="ignore").values.item()
+            for n, each in parameters.items()
+        }
         words = {n: f"{v:.10g}" if isinstance(v, float) else str(v) for n, v in values.items()}
-        yield f"point-{hashlib.sha256(repr(words).encode()).hexdigest()[:10]}", point
+        yield f"point-{hashlib.sha256(repr(words).encode()).hexdigest()[:10]}", where
 
 
 def _joined(parts: list[xr.Dataset], embedding: xr.Dataset) -> xr.Dataset:
@@ -119,54 +121,55 @@ class TargetError(GivenSize):
         self._points = {f"{self._path}/{name}": each for name, each in _points(embedding)}
         self._in_time = self._dynamics.duration is None
         self._target = float(self._dynamics.target_error or 0)
-        self._defaults: dict[str, tuple[dict[str, float], int]] = {}
+        self._count = self._dynamics.given().get("trajectories", _TRAJECTORIES)
 
-    def _chosen(self, path: str) -> tuple[dict[str, Any], int, float]:
-        """A point's keywords, the size of a step by which it grows, and the size to give up at."""
-        point, count = self._points[path], self._dynamics.given().get("trajectories", _TRAJECTORIES)
+    def _point(self, path: str) -> xr.Dataset:
+        return self._embedding.isel(self._points[path])
+
+    def _chosen(self, path: str) -> dict[str, Any]:
+        """A point's keywords: those of its stored run, or else of a first one."""
         kept = self._groups.kept(path, self._dynamics)
-        start = kept or {"initial": "stationary"}
-        if path not in self._defaults:
-            one = self._stages.one_trajectory(point, start | {"duration": None})
-            times = {name: one.attrs[f"ensemble_{name}"] for name in ("dt", "interval")}
-            self._defaults[path] = times, one.sizes["t"]
-        times, samples = self._defaults[path]
-        # The default run has 25 relaxation times, and gives one independent value for every two.
-        needed = _PATIENCE * max(1, 2 / (25 * count * self._target**2))
-        chosen = times | start | {"trajectories": count}
+        chosen = {"initial": "stationary", "trajectories": self._count} | kept
         if not self._in_time:
-            stored = self._groups.store.group(path).sizes["trajectory"] if kept else count
-            chosen |= {"trajectories": stored, "chunks": {"trajectory": count}}
-            return chosen, count, _PATIENCE * max(count, 1 / self._target**2)
-        # Whole chunks of time, since a part of one is computed again when the run grows.
-        chunk = 2 ** min(13, max(4, int(math.log2(samples / 2))))
-        chunk = _SPANS * kept["span"] if kept.get("span") else chunk
-        first = chunk * math.ceil(samples / chunk)
-        fresh = {"duration": (first - 1) * chosen["interval"], "span": chunk // _SPANS}
-        return fresh | chosen | {"chunks": {"t": chunk}}, chunk, needed * samples
+            chosen["chunks"] = {"trajectory": self._count}
+            if kept:
+                chosen["trajectories"] = self._groups.store.group(path).sizes["trajectory"]
+        return chosen
+
+    def _largest(self, path: str) -> float:
+        """The size at which a point is given up."""
+        if not self._in_time:
+            return _PATIENCE * max(self._count, 1 / self._target**2)
+        default = self._chosen(path) | {"duration": None}
+        samples = self._stages.one_trajectory(self._point(path), default).sizes["t"]
+        # The default run has 25 relaxation times, and gives one independent value for every two.
+        return _PATIENCE * samples * max(1, 2 / (25 * self._count * self._target**2))
 
     def planned(self, *, check: bool = False) -> dict[str, xr.Dataset]:
         if self._path in self._groups:
             raise self._groups.refuse("it had a size, and now has a target_error")
         ensembles: dict[str, xr.Dataset] = {}
-        for path, point in self._points.items():
+        for path in self._points:
             # Checking a setting takes one point, and all those that are stored.
             if not (check and ensembles) or path in self._groups:
-                ensembles[path] = self._stages.ensemble(point, self._chosen(path)[0])
+                ensembles[path] = self._stages.ensemble(self._point(path), self._chosen(path))
         return ensembles
 
     def _grown(self, path: str, stored: xr.Dataset, result: xr.Dataset) -> xr.Dataset | None:
-        chosen, step, most = self._chosen(path)
-        size = stored.sizes["t" if self._in_time else "trajectory"]
+        """The next larger ensemble of a point, or None if it is to stay as it is."""
         # More trajectories do not stop a drift, and no size brings back those that were lost.
-        settled = bool(result["stationary"]) or not self._in_time
-        wanted = next_size(size, _relative_error(result), self._target, settled, most)
-        if wanted == size or _has_lost(result):
+        error, settled = _relative_error(result), bool(result["stationary"]) or not self._in_time
+        if _has_lost(result) or (error <= self._target and settled):
             return None
-        wanted = step * math.ceil(wanted / step)
-        larger = {"duration": (wanted - 1) * chosen["interval"]}
-        larger = larger if self._in_time else {"trajectories": wanted}
-        return self._stages.ensemble(self._points[path], chosen | larger)
+        chosen, size = self._chosen(path), stored.sizes["t" if self._in_time else "trajectory"]
+        wanted = next_size(size, error, self._target, settled, self._largest(path))
+        if wanted == size:
+            return None
+        if self._in_time:
+            chosen["duration"] = (wanted - 1) * chosen["interval"]
+        else:
+            chosen["trajectories"] = self._count * math.ceil(wanted / self._count)
+        return self._stages.ensemble(self._point(path), chosen)
 
     def _judged(self, result: xr.Dataset) -> xr.Dataset:
         if _has_lost(result) or not (error := _relative_error(result)) > self._target:

@@ -15,7 +15,7 @@ from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.parsing import parse_table, split_heading
 from nmefld_xr.models import Model, model_from_table, potential_from_table
-from nmefld_xr.schema import COUNTING, SCALES, FloatArray, Layout
+from nmefld_xr.schema import COUNTING, INELASTIC, SCALES, FloatArray, Layout
 from nmefld_xr.study.file import Initial, Study, grid
 
 _KINDS = {"x": "length", "omega": "energy", "t": "time"}
@@ -61,8 +61,9 @@ class Stages:
 
     def _model_forces(self, model: Model, options: Mapping[str, Any]) -> xr.Dataset:
         forces = nx.electronic_forces(model, **options)
-        # The current's noise needs samples, and its tables are a third of the cost of the forces.
-        unused = () if self.study.dynamics.keeps_samples else COUNTING
+        # The current's noise needs samples, and its tables are much of the cost of the forces.
+        noise = (*COUNTING, *(name for name in INELASTIC if "noise" in name))
+        unused = () if self.study.dynamics.keeps_samples else noise
         return forces.drop_vars([name for name in unused if name in forces.data_vars])
 
     @cached_property
