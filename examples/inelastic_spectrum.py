@@ -1,4 +1,4 @@
-"""Inelastic tunnelling spectroscopy of one vibration: the step at eV = ħΩ, and the heating above it.
+"""Inelastic tunnelling spectroscopy: the step at eV = ħΩ, and the heating above it.
 
 Electrons pass from donor to acceptor only by emitting or absorbing a quantum, so the current sets
 in where the bias reaches ħΩ = 0.1 eV. Run it with `python inelastic_spectrum.py`; it takes about a
