@@ -12,6 +12,7 @@ import xarray as xr
 from nmefld_xr import units
 from nmefld_xr.core import Point, map_points, point_objects
 from nmefld_xr.electronic import counting, negf
+from nmefld_xr.electronic.counting import mesh
 from nmefld_xr.electronic.survey import Survey, frequencies, survey, times, visited
 from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion, warn
 from nmefld_xr.models import Model, System, check_model
@@ -46,11 +47,6 @@ _TRANSPORT = {
 }
 #: Positions in one task.
 _CHUNK = {"negf": 96, "heom": 4}
-
-
-def mesh(grid: tuple[FloatArray, ...]) -> FloatArray:
-    """All positions of a grid as (position, mode), in C order."""
-    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
 
 
 def bare(system: System, x: FloatArray) -> dict[str, Array]:

@@ -49,6 +49,15 @@ def test_without_the_tables_a_result_says_what_it_holds(cold):
     np.testing.assert_array_equal(noise.zero_frequency_noise, whole.zero_frequency_noise)
 
 
+def test_a_current_that_was_sampled_has_no_total_noise(cold):
+    """As from a ring polymer, whose beads have no one position."""
+    few = cold.isel(trajectory=slice(32))
+    sampled = few.assign(sampled_current=nx.electronic_observables(few).current)
+    noise = nx.current_noise(sampled.drop_vars(["current", "current_response", *INELASTIC]))
+    assert noise.attrs["noise_terms"] == "vibration"
+    assert (noise.zero_frequency_noise > 0).all()
+
+
 def test_white_noise_has_no_zero_point_motion_to_take_back():
     white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(phi=0.1)))
     ensemble = nx.propagate(white, 16)

@@ -129,11 +129,12 @@ def _total_noise(correlator: Correlator, windows: int, scales: Any) -> xr.Datase
     return stream.label(results, outputs, "spectrum")
 
 
-def _terms(ensemble: xr.Dataset) -> str:
-    held = set(ensemble.data_vars)
+def _terms(ensemble: xr.Dataset) -> list[str]:
+    """The parts of the noise. Its tables are of no use where the current was sampled instead."""
+    held = set() if "sampled_current" in ensemble.data_vars else set(ensemble.data_vars)
     needs = {"electrons": OWN[:1], "path": OWN[2:], "commutator": OWN[1:2], "cross": CROSS}
     found = [term for term, names in needs.items() if held >= {OWN[0], *names}]
-    return ", ".join(["vibration", *found])
+    return ["vibration", *found]
 
 
 def current_noise(
@@ -161,7 +162,8 @@ def current_noise(
         S(0) without that broadening. Each has an ``_error``. ``decayed`` is false, with a warning,
         if the later lags add over a tenth to S(0), beyond twice their error. The counts are those
         of `steady_state`, as are ``reliable`` and ``doubt``. The attribute ``noise_terms`` lists
-        what the total holds. There is no total if the forces lacked ``electronic_noise``.
+        what the total holds. There is no total if the forces lacked ``electronic_noise``, nor for
+        a ring polymer.
 
     Examples
     --------
@@ -183,8 +185,8 @@ def current_noise(
     means = {"current_noise": ("omega", "lead"), "zero_frequency_noise": ("lead",)}
     outputs = with_errors(means) | {"decayed": ("lead",)} | TALLIES | VERDICT
     noise = stream.label(results, outputs, "spectrum", {"omega": omega})
-    if OWN[0] in held:
+    if "electrons" in (terms := _terms(ensemble)):
         full = Correlator(ensemble, "full_current", start, max_lag)
         windows = 1 if max_lag is not None else max(1, int(np.log2(len(full.lags) / _FEWEST)))
         noise = noise.assign(_total_noise(full, windows, scales).data_vars)
-    return judged(noise, ensemble, "distribution").assign_attrs(noise_terms=_terms(ensemble))
+    return judged(noise, ensemble, "distribution").assign_attrs(noise_terms=", ".join(terms))

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmefld_xr.electronic.counting._keldysh import adjoint, asymmetry, fermi_reach, flow
+from nmefld_xr.electronic.counting._keldysh import adjoint, asymmetry, broadening, fermi_reach, flow
 from nmefld_xr.electronic.negf import Extended, Resonances, Thermal
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
@@ -26,8 +26,7 @@ class DrivenOrbitals:
         thermal = Thermal.of(extended, fermi_reach(extended, tolerance), tolerance)
         n, size, hamiltonian = extended.sites, extended.hamiltonian.shape[-1], extended.hamiltonian
         # The lag needs few digits, so one small nudge is enough to part resonances that merge.
-        width = abs(hamiltonian[:, n:, :n]) ** 2 / extended.bandwidth[:, None]
-        nudge = 1e-6 * width.sum(axis=(1, 2))[:, None, None] * asymmetry(extended)
+        nudge = 1e-6 * broadening(extended)[:, None, None] * asymmetry(extended)
         found = Resonances.of(replace(extended, hamiltonian=hamiltonian + nudge))
         self._energy, self._right, self._left, self._hamiltonian, self._vertices = (
             each.reshape(*x.shape[:2], *each.shape[1:])

@@ -22,7 +22,7 @@ from nmefld_xr.core import Grid, Point, Spline, resample
 from nmefld_xr.electronic.counting._driven_orbitals import DrivenOrbitals
 from nmefld_xr.electronic.counting._keldysh import by_poles
 from nmefld_xr.electronic.counting._large_orbits import Mender
-from nmefld_xr.electronic.counting._normal_modes import NormalModes, along
+from nmefld_xr.electronic.counting._normal_modes import NormalModes, along, mesh
 from nmefld_xr.electronic.counting._periodic_lag import Driven, Orbits
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
@@ -72,10 +72,6 @@ def _solver(system: System, truncation: "Truncation | None", tolerance: float) -
     return partial(by_hierarchy, system, truncation=truncation)
 
 
-def _mesh(grid: Grid) -> FloatArray:
-    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
-
-
 def _counted_leads(system: System) -> tuple[Array, Array]:
     """For each lead, the one to count and the sign. What leaves one of two enters the other."""
     if len(system.leads) == 2:
@@ -97,7 +93,7 @@ def _on_grid(
     shape = tuple(map(len, coarse))
     return {
         name: resample(values.reshape(shape + values.shape[1:]), coarse, grid)
-        for name, values in evaluate(_mesh(coarse)).items()
+        for name, values in evaluate(mesh(coarse)).items()
     }
 
 
@@ -144,7 +140,7 @@ def static_tables(
             for name, axis in (("noise", -1), ("force", -2))
         }
 
-    found = _solver(system, truncation, _EXACT)(_mesh(point.grid), count)
+    found = _solver(system, truncation, _EXACT)(mesh(point.grid), count)
     shape = (*map(len, point.grid), len(leads))
     return {
         "electronic_noise": found["noise"].reshape(shape),

@@ -208,6 +208,12 @@ def _take(system: Extended, chosen: Array | slice) -> Extended:
     return replace(system, hamiltonian=system.hamiltonian[chosen], vertices=system.vertices[chosen])
 
 
+def broadening(system: Extended) -> FloatArray:
+    """Tr Γ / 2 at each position."""
+    links = system.hamiltonian[:, system.sites :, : system.sites]
+    return (abs(links) ** 2 / system.bandwidth[:, None]).sum(axis=(1, 2))
+
+
 def asymmetry(system: Extended) -> FloatArray:
     """Shifts of the sites' energies that have no symmetry."""
     return np.diag(np.r_[np.cos(2.4 * np.arange(system.sites)), 0 * system.mu])
@@ -219,14 +225,13 @@ def _batch(
     resonances, thermal = Resonances.of(system), Thermal.of(system, reach, tolerance)
     with np.errstate(all="ignore"):
         results = wanted(Keldysh(system, resonances, thermal))
-        condition = np.nan_to_num(abs(resonances.left).max(axis=(1, 2)), nan=np.inf)
+        condition = np.nan_to_num(abs(resonances.left).max(axis=2), nan=np.inf)
     distance = abs(resonances.energy[..., None] - thermal.energy) / -thermal.energy.imag
-    merged = (condition > _WORST_CONDITION) | (distance.min(axis=(1, 2)) < _CLOSEST)
+    merged = (condition.max(axis=1) > _WORST_CONDITION) | (distance.min(axis=(1, 2)) < _CLOSEST)
     if merged.any():
         part, pair = _take(system, merged), []
-        shift = np.multiply.outer(
-            abs(resonances.energy[merged].imag).min(axis=1), asymmetry(system)
-        )
+        width = -resonances.energy[merged, condition[merged].argmax(axis=1)].imag
+        shift = np.multiply.outer(np.minimum(width, broadening(part)), asymmetry(system))
         for nudge in (_NUDGE, -_NUDGE):
             moved = replace(part, hamiltonian=part.hamiltonian + nudge * shift)
             warmed = Thermal.of(system, reach, tolerance, nudge)
@@ -240,8 +245,7 @@ def fermi_reach(system: Extended, tolerance: float) -> float:
     """Beyond its reach the Fermi function tends to ½, and what is transmitted there is noise."""
     n = system.sites
     levels = abs(system.hamiltonian[:, :n, :n]).sum(axis=2).max()
-    width = (abs(system.hamiltonian[:, n:, :n]) ** 2 / system.bandwidth[:, None]).sum(axis=(1, 2))
-    extent = levels + width.max() + abs(system.mu).max() + 10 * system.kT.max()
+    extent = levels + broadening(system).max() + abs(system.mu).max() + 10 * system.kT.max()
     reach = max(4 * extent, min(extent / tolerance, tolerance**-0.2 * system.bandwidth.max()))
     return 4.0 ** math.ceil(math.log(reach, 4))
 

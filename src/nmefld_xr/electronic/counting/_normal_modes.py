@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.interpolate import make_interp_spline
 
 from nmefld_xr.core import Grid, Point
 from nmefld_xr.schema import Array, FloatArray
@@ -14,10 +15,13 @@ INPUTS = ("potential", "adiabatic_force", "mode_mass", "mode_frequency", "therma
 _SLOWEST = 0.02
 
 
+def mesh(grid: Grid) -> FloatArray:
+    """All positions of a grid as (position, mode), in C order."""
+    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
+
+
 def along(values: Array, x: FloatArray, axis: int, order: int) -> Array:
     """A table's derivative of some `order` along one axis, or with −1 its integral."""
-    from scipy.interpolate import make_interp_spline
-
     degree = min(3, len(x) - 1)
     if order > degree or not degree:
         return np.zeros_like(values)
@@ -25,7 +29,7 @@ def along(values: Array, x: FloatArray, axis: int, order: int) -> Array:
     return spline.antiderivative()(x) if order < 0 else spline(x, order)
 
 
-def work(force: FloatArray, grid: Grid, origin: tuple[int, ...]) -> FloatArray:
+def _work(force: FloatArray, grid: Grid, origin: tuple[int, ...]) -> FloatArray:
     """∫ force·dx from the node `origin` along the axes. The force is (*grid, ..., mode)."""
     total = np.zeros(force.shape[:-1])
     for mode, x in enumerate(grid):
@@ -56,7 +60,7 @@ class NormalModes:
         """
         grid, bare, kT = point.grid, point["potential"], float(point["thermal_energy"])
         force, mass = point["adiabatic_force"], point["mode_mass"]
-        potential = bare - work(force, grid, _lowest(bare))
+        potential = bare - _work(force, grid, _lowest(bare))
         node = _lowest(potential)
         potential = potential - potential[node]
         given = np.fmax(point["mode_frequency"], _SLOWEST * kT)
@@ -80,7 +84,7 @@ class NormalModes:
             mass = mass + np.clip(inertia, -mass / 2, mass)
         squares, shapes = linalg.eigh((stiffness + stiffness.T) / 2, np.diag(mass))
         least = (_SLOWEST * kT) ** 2
-        centre = mean(np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1))
+        centre = mean(mesh(grid).reshape(*bare.shape, -1))
         return cls(
             node, potential, centre, shapes, np.sqrt(np.fmax(squares, least)), squares > least
         )
