@@ -13,15 +13,17 @@ import nmefld_xr as nx
 model = nx.donor_acceptor(
     delta=0.0, frequency=0.1, gamma=0.5, kT=0.008, coupling=0.02, phi=np.linspace(0.02, 0.197, 60)
 )
-# All biases share their random numbers, so that the differences between them are smooth.
-run = nx.propagate(nx.path_memory(model), 1024, seed=1, common_noise="phi", initial="stationary")
+# A second derivative magnifies whatever differs between neighbouring biases. So their fits are
+# tight, and they all share their random numbers.
+memory = nx.path_memory(model, tolerance=0.002)
+run = nx.propagate(memory, 256, seed=1, common_noise="phi", initial="stationary")
 result = nx.steady_state(run).compute()
 derivatives = nx.conductance(result)
 
 slope = derivatives.conductance_slope
 peak = derivatives.sel(phi=slope.idxmax())
-ratio = float(peak.conductance_slope / peak.conductance_slope_error)
-print(f"d²I/dV² peaks at {1e3 * float(peak.phi):.0f} mV, at {ratio:.0f} times its error")
+ratio = float(peak.conductance_slope / derivatives.conductance_slope_error.median())
+print(f"d²I/dV² peaks at {1e3 * float(peak.phi):.0f} mV, at {ratio:.0f} times the median error")
 
 result = nx.to_units(result, current="nA", phi="mV")
 derivatives = nx.to_units(derivatives, conductance="G0", conductance_slope="G0/V", phi="mV")
