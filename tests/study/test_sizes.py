@@ -13,7 +13,7 @@ import nmefld_xr as nx
 from nmefld_xr.study import _groups
 from nmefld_xr.study._sizes import next_size
 
-TARGET = STUDY.partition("trajectories")[0] + "seed = 1\ntarget_error = 0.012\n"
+TARGET = STUDY.partition("trajectories")[0] + "seed = 1\ntarget_error = 0.003\n"
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +54,7 @@ def test_the_stopping_rule_moves_the_mean_by_far_less_than_its_error(draw):
 def test_each_point_meets_the_target_with_a_run_of_its_own_and_extends():
     run(TARGET, "a.zarr")
     found, first = result("a.zarr"), points("a.zarr")
-    assert (found.excitation_error <= 0.012 * found.excitation).all()
+    assert (found.excitation_error <= 0.003 * found.excitation).all()
     exact = reference("steady_state").query("delta == 0.1 and phi in (0, 0.4)").markovian.values
     assert (abs(found.excitation - exact) < 0.03 * exact + 3 * found.excitation_error).all()
     assert first[0.0].t[-1] > 2 * first[0.4].t[-1]  # a thermal distribution is far broader
@@ -63,10 +63,10 @@ def test_each_point_meets_the_target_with_a_run_of_its_own_and_extends():
     assert "forces.png" in nmefld("plot", "a.zarr")
 
     sums = first[0.0].sums.values
-    run(TARGET.replace("0.012", "0.008").replace("0.0,", "0.0, 0.2,"), "a.zarr")
+    run(TARGET.replace("0.003", "0.002").replace("0.0,", "0.0, 0.2,"), "a.zarr")
     found = result("a.zarr")
     assert found.phi.values.tolist() == [0, 0.2, 0.4]
-    assert (found.excitation_error <= 0.008 * found.excitation).all()
+    assert (found.excitation_error <= 0.002 * found.excitation).all()
     longer = points("a.zarr")[0.0].sums.values
     assert longer.shape[1] > sums.shape[1]
     np.testing.assert_array_equal(longer[:, : sums.shape[1]], sums)
@@ -90,10 +90,10 @@ def test_a_run_that_is_stopped_between_its_rounds_ends_as_one_that_was_not(monke
 
 
 def test_with_a_duration_the_trajectories_grow():
-    run(TARGET.replace("[0.0, 0.4]", "0.0").replace("0.012", "0.02") + "duration = 2e5", "a.zarr")
+    run(TARGET.replace("[0.0, 0.4]", "0.0") + "duration = 2e5", "a.zarr")
     found, ensemble = result("a.zarr"), points("a.zarr")[0.0]
-    assert found.excitation_error <= 0.02 * found.excitation
-    assert (ensemble.t[-1], ensemble.sizes["trajectory"] > 64) == (2e5, True)
+    assert found.excitation_error <= 0.003 * found.excitation
+    assert (ensemble.t[-1], ensemble.sizes["trajectory"] > 32) == (2e5, True)
     assert "in place of a size" in run(STUDY + "target_error = 0.01", "b.zarr", status=1)
 
 
