@@ -121,6 +121,11 @@ class Forecast(ABC):
         return False
 
     @property
+    def trapped(self) -> bool:
+        """Whether a cold start stays in a well of the energy, such as one inside a limit cycle."""
+        return False
+
+    @property
     def spurious_heat(self) -> float:
         """⟨p²/m⟩ less its quantum value, which is known in equilibrium with quantum noise."""
         return np.nan
@@ -246,6 +251,12 @@ class OneMode(Forecast):
         excess = self.spurious_heat / (2 * self.weights @ self._mean(self.states.kinetic))
         intact = abs(self._at_rest[main] / right - 1) < _SPURIOUS
         return float(1 - excess) if intact and _SPURIOUS < excess < 10 * _SPURIOUS else 1.0
+
+    @property
+    def trapped(self) -> bool:
+        whole = self.tree.diffusion(max(self.cold_well, 0))
+        first = whole.first_well
+        return whole.mean(whole.energy) > (1 + self.accuracy) * first.mean(first.energy)
 
     @property
     def probability(self) -> FloatArray:
@@ -408,6 +419,6 @@ def forecast(surface: Surface, thermal: bool) -> Forecast | None:
         with np.errstate(divide="ignore", invalid="ignore"):
             found = (OneMode if len(surface.boundaries) == 1 else SeveralModes)(surface, thermal)
             usable = np.isfinite(found.excitation).all() and found.relaxation_time > 0
-    except FloatingPointError:
+    except (FloatingPointError, ValueError):  # SciPy refuses the NaN of an unstable memory
         return None
     return found if usable else None

@@ -88,6 +88,7 @@ def _expectations(found: Forecast, factor: float) -> dict[str, Any]:
     }
 
 
+@np.errstate(all="ignore")  # what is not finite is not used
 def _prepare(
     initial: str, boundaries: Sequence[str], thermal: bool, point: Point
 ) -> dict[str, Any]:
@@ -105,8 +106,7 @@ def _prepare(
     tables = (each for name, each in point.arrays.items() if name not in SCALES)
     if not all(np.isfinite(each).all() for each in tables):  # the integrator says which
         return plan | dict.fromkeys(_OWN_GAUGES, np.full((*shape, len(frequency)), np.nan))
-    with np.errstate(all="ignore"):
-        own, damping = _probe(point)
+    own, damping = _probe(point)
     plan |= own
     found = None
     if initial != "passage" and np.all(frequency > 0):
@@ -132,7 +132,9 @@ def _prepare(
                 plan |= {"acceleration": factor, "start_bias": bias}
                 for name in _SCALED.keys() & plan.keys():
                     plan[name] = (plan[name].T * table.T ** _SCALED[name]).T
-        if weak or found.elsewhere or initial == "stationary":
+        # A hot state that only an approximate memory has is an artefact, and is not sought out.
+        trapped = "memory_drift" in point and found.trapped
+        if weak or trapped or found.elsewhere or initial == "stationary":
             plan |= {"stationary_start": True, "forecast": found}
             plan["start_bias"] += found.weight_error
     return plan | _expectations(found, plan["acceleration"])
