@@ -57,6 +57,17 @@ def as_declared(variable: xr.Variable, name: str, layout: Layout) -> xr.Variable
     return xr.Variable([dim for dim in variable.dims if dim not in stray], data, variable.attrs)
 
 
+def _with_dimension(dataset: xr.Dataset, dim: str) -> xr.Dataset:
+    """The dataset as if the one label of `dim` had been selected with a list."""
+    restored = {
+        name: each.variable.set_dims((*each.dims, dim))
+        for name, each in dataset.data_vars.items()
+        if name in VARIABLES and dim in VARIABLES[str(name)].dims.split()
+    }
+    label = dataset.variables[dim].set_dims(dim)
+    return dataset.drop_vars(dim).assign(restored).assign_coords({dim: label})
+
+
 def tidied(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset with each variable on its own dimensions, and without masked labels.
 
@@ -70,22 +81,9 @@ def tidied(dataset: xr.Dataset) -> xr.Dataset:
             dims = [dim for dim in mass.dims if dim not in VARIABLES[name].dims.split()]
             others = {dim: [each for each in mass.dims if each != dim] for dim in dims}
             dataset = dataset.isel({dim: ~masked.all(others[dim]).values for dim in dims})
-    for dim in (
-        dim for dim in ("lead", "site") if dim in dataset.coords and dim not in dataset.dims
-    ):
-        along = [
-            n for n in dataset.data_vars if n in VARIABLES and dim in VARIABLES[str(n)].dims.split()
-        ]
-        label = dataset.variables[dim]
-        restored = {
-            name: dataset.variables[name].set_dims((*dataset.variables[name].dims, dim))
-            for name in along
-        }
-        dataset = (
-            dataset.drop_vars(dim)
-            .assign(restored)
-            .assign_coords({dim: (dim, label.values[None], label.attrs)})
-        )
+    for dim in ("lead", "site"):
+        if dim in dataset.coords and dim not in dataset.dims:
+            dataset = _with_dimension(dataset, dim)
     layout = Layout.of(dataset)
     variables = {str(n): dataset.variables[n] for n in dataset.data_vars if n in VARIABLES}
     changed = {n: as_declared(v, n, layout) for n, v in variables.items() if _stray(v, n, layout)}

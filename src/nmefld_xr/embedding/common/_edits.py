@@ -44,11 +44,12 @@ class _Finding:
 
 @dataclass(frozen=True)
 class _Grids:
-    """Each mode's boundary, those periodic ones that do not record their period, and whether a
-    grid has lost its label, as it does when it is replaced."""
+    """What the labels of the grids say."""
 
     boundaries: tuple[str, ...]
+    #: The periodic modes that do not record their period.
     unrecorded: tuple[int, ...]
+    #: Whether a grid has lost its label, as it does when its values are replaced.
     replaced: bool
 
     def closing(self, modes: Collection[int]) -> "_Grids":
@@ -94,12 +95,8 @@ def _is_sound(point: Point) -> bool:
 def _judge(grids: _Grids, point: Point) -> _Finding:
     if not _is_sound(point):
         return _Finding(point["mode_frequency"], point["equilibrium_position"])
-    tables = [point[name] for name in _TABLES if name in point]
-    cut = tuple(
-        mode
-        for mode in (grids.unrecorded if len(tables) == 2 else ())
-        if _twins.is_cut(tables[0], tables[1], mode)
-    )
+    periodic = grids.unrecorded if "potential" in point else ()
+    cut = tuple(mode for mode in periodic if _twins.is_cut(point["potential"], mode))
     surface, stale, guessed = _surface(grids.closing(cut), point)
     surface = surface if guessed else _twins.rescaled(surface, stale is not None)
     return _Finding(surface.frequency, surface.centre, stale, guessed, cut)
@@ -167,7 +164,8 @@ def _with_rate(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     A lazy one would take the electronic problem to compute, and is left to the verdict.
     """
     held, mode = dataset.variables, layout.modes[0]
-    if len(layout.modes) > 1 or not held.keys() >= {"adiabatic_force", "bare_force", "fastest_rate"}:
+    needed = {"adiabatic_force", "bare_force", "fastest_rate"}
+    if len(layout.modes) > 1 or not held.keys() >= needed:
         return dataset
     if any(held[name].chunks is not None for name in ("adiabatic_force", "bare_force")):
         return dataset

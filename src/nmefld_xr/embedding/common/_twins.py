@@ -138,12 +138,10 @@ class Surface:
         return found.x.round(8) + 0.0
 
 
-def is_cut(potential: FloatArray, force: FloatArray, mode: int) -> bool:
-    """Whether the tables show that a periodic grid does not repeat at its ends."""
-    along, ends = force[..., mode], np.take(force[..., mode], [0, -1], axis=mode)
+def is_cut(potential: FloatArray, mode: int) -> bool:
+    """Whether the potential shows that a periodic grid does not repeat at its ends."""
     jump = np.diff(np.take(potential, [0, -1], axis=mode), axis=mode)
-    kink = abs(np.diff(ends, axis=mode)).max() > _CONFLICT * abs(along).max()
-    return bool(kink or abs(jump).max() > 0.01 * np.ptp(potential))
+    return bool(abs(jump).max() > 0.01 * np.ptp(potential))
 
 
 def agreed(surface: Surface, regridded: bool) -> tuple[Surface, bool]:
