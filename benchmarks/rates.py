@@ -105,7 +105,8 @@ def _with_numpy(polymer, steps):
     to_modes, origin = (hartley / BEADS).astype("f4"), np.float32(lattice.origin / lattice.spacing)
     force, curvature = polymer.table.rows[:, :2].T
     slope = np.diff(force, append=0).astype("f4") + curvature
-    state, other = np.zeros((2, BEADS, size + 3, TRAJECTORIES), "f4")
+    state, other = KT**0.5 * rng.standard_normal((2, BEADS, size + 3, TRAJECTORIES), "f4")
+    state[:, 0] /= np.hypot(free, OMEGA)[:, None]
     noise, total = np.empty((BEADS, TRAJECTORIES), "f4"), []
     for count in range(steps):
         place = to_cells @ state[:, 0] - origin
@@ -116,7 +117,7 @@ def _with_numpy(polymer, steps):
         state[:, -2], state[:, -1] = to_modes @ on_beads, rng.standard_normal(dtype="f4", out=noise)
         np.matmul(step, state, out=other[:, :-2])
         state, other = other, state
-        if count % 30 == 0 and count > steps // 2:
+        if count % 30 == 0:
             total.append(OMEGA**2 / 2 * np.sum(state[:, 0] ** 2, axis=0))
     return np.mean(total, axis=0)
 
@@ -168,7 +169,7 @@ def _ipi_step(polymer):
 
 def _steps():
     embedding, polymer = _well()
-    ours, theirs, peers = 30_000, 3000, 100
+    ours, theirs, peers = 60_000, 3000, 100
     lazy = nx.propagate(embedding, TRAJECTORIES, beads=BEADS, dt=DT, duration=ours * DT)
     found = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -55,6 +55,6 @@ for nuclei, beads in (("classical", 1), ("quantum", 12)):
         rate, error = row.rate.values.ravel(), row.rate_error.values.ravel()
         cells = "".join(f"{f'{k:.3g} ± {e:.2g}':>16}" for k, e in zip(rate, error, strict=True))
         print(f"{kelvin:5} K{cells}{rate[0] / rate[1]:7.2f}")
-right.set(title=f"{KELVIN[0]} K", ylim=(0, 0.6))
+right.set(title=f"{KELVIN[0]} K", ylabel="transmission κ(t)", ylim=(0, 0.6))
 right.legend()
 figure.savefig("h_on_cu111_rates.png", dpi=150)
