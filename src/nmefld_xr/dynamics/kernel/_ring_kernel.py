@@ -5,15 +5,11 @@ import json
 import threading
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
-
-from numba.core import types
-from numba.extending import intrinsic
+from typing import NamedTuple
 
 from nmefld_xr.core import compiled
-from nmefld_xr.dynamics.kernel._kernel import _fingerprint
+from nmefld_xr.dynamics.kernel._kernel import _fingerprint, emitter
 from nmefld_xr.dynamics.kernel._ring_step import RingStep, RingVariant
-from nmefld_xr.dynamics.kernel._simd import Code, Memory, Value
 from nmefld_xr.schema import Array
 
 _lock = threading.Lock()
@@ -53,30 +49,7 @@ class RingWork(NamedTuple):
     scratch: Array
 
 
-@intrinsic(prefer_literal=True)
-def _emit(_: Any, part: Any, variant: Any, work: Any, dt: Any, block: Any, where: Any) -> Any:
-    """Put the method `part` of `RingStep` here, for one block. `where` holds its arguments."""
-    if not isinstance(variant, types.StringLiteral):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, arrays = Code(builder), {}
-        for index, (name, kind) in enumerate(zip(work.fields, work.types, strict=True)):
-            array = context.make_array(kind)(
-                context, builder, builder.extract_value(values[2], index)
-            )
-            memory = Memory(code, array.data, context.get_data_type(kind.dtype), 1)
-            if index < 3:
-                stride = Value(code, builder.extract_value(array.strides, 0))
-                memory += Value(code, values[4]) * (stride / (kind.dtype.bitwidth // 8))
-            arrays[name] = memory.by(Memory.width)
-        choices = RingVariant(*json.loads(variant.literal_value))
-        step = RingStep(code, choices, arrays, Value(code, values[3]))
-        arguments = [Value(code, builder.extract_value(values[5], i)) for i in range(len(where))]
-        result = getattr(step, part.literal_value)(*arguments)
-        return context.get_constant(types.boolean, True) if result is None else result.llvm
-
-    return types.boolean(part, variant, work, dt, block, where), generate
+_emit = emitter(RingStep, RingVariant, ("phase", "auxiliary", "words"))
 
 
 @cache
