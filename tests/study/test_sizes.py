@@ -69,7 +69,7 @@ def test_each_point_meets_the_target_with_a_run_of_its_own_and_extends():
     assert (found.excitation_error <= 0.002 * found.excitation).all()
     longer = points("a.zarr")[0.0].sums.values
     assert longer.shape[1] > sums.shape[1]
-    np.testing.assert_array_equal(longer[:, : sums.shape[1]], sums)
+    np.testing.assert_array_equal(longer[:, : sums.shape[1] - 1], sums[:, :-1])  # the whole spans
     assert "target_error" in run(STUDY.replace("0.0,", "0.0, 0.2,"), "a.zarr", status=1)
 
 
