@@ -15,7 +15,8 @@ def spectrum():
     model = nx.donor_acceptor(
         delta=0.0, frequency=0.1, gamma=0.5, kT=0.008, coupling=0.02, phi=biases
     )
-    run = nx.propagate(nx.path_memory(model), 256, common_noise="phi", initial="stationary")
+    memory = nx.path_memory(model, tolerance=0.002)
+    run = nx.propagate(memory, 256, common_noise="phi", initial="stationary")
     with dask.config.set(scheduler="threads", num_workers=2):
         found = nx.conductance(nx.steady_state(run)).compute()
     peak = float(found.conductance_slope.max() / found.conductance_slope_error.median())
