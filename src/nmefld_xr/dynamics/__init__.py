@@ -3,9 +3,8 @@
 `start` places the trajectories, `tables` holds their coefficients, and `kernel` steps them.
 """
 
-from nmefld_xr.core import slices
 from nmefld_xr.dynamics._beads import MOST_BEADS, check_beads, ring_inputs
-from nmefld_xr.dynamics._graph import Chain, Segments, check_size
+from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._polymer import Polymer, longest_step
 from nmefld_xr.dynamics._propagate import checked_embedding, propagate
 from nmefld_xr.dynamics._state import State, generator_words
@@ -16,7 +15,6 @@ __all__ = [
     "MOST_BEADS",
     "Chain",
     "Polymer",
-    "Segments",
     "State",
     "Streams",
     "Timing",
@@ -29,5 +27,4 @@ __all__ = [
     "point_key",
     "propagate",
     "ring_inputs",
-    "slices",
 ]

@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
 
 from nmefld_xr.core import Point, map_points, point_objects, tidied
@@ -120,7 +121,8 @@ def _at_once(objects: da.Array) -> list[Any]:
     if distributed is not None and distributed.futures_of(objects):
         return list(np.ravel(objects.compute()))
     keys = list(flatten(objects.__dask_keys__()))
-    graph = dict(objects.dask.cull(set(keys)))
+    graph: Any = objects.__dask_graph__()
+    graph = dict(graph.cull(set(keys)) if isinstance(graph, HighLevelGraph) else graph)
     return [block.flat[0] for block in get_sync(graph, keys, callbacks=[])]
 
 
