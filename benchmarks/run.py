@@ -61,8 +61,9 @@ def main(topics):
         for what, figure, target, met in rows:
             print(f"{'    ' if met else 'MISS'} {what}: {figure} (target: {target})", flush=True)
         before, marker, rest = PAGE.read_text("utf-8").partition(f"<!-- {topic} -->\n")
-        rest = rest[rest.index("<!-- end -->") :]
-        PAGE.write_text(f"{before}{marker}{table(rows)}\n{rest}", "utf-8")
+        if marker:
+            rest = rest[rest.index("<!-- end -->") :]
+            PAGE.write_text(f"{before}{marker}{table(rows)}\n{rest}", "utf-8")
 
 
 if __name__ == "__main__":
