@@ -21,7 +21,7 @@ beam = nx.Beam(position="5 Å", energy="1 eV", mode="z", level=[3, 16])
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for name, embedding in embeddings.items():
     ensemble = nx.propagate(embedding, 1000, initial=beam, duration="1 ps")
-    levels = nx.vibrational_distribution(ensemble, mode="r")
+    levels = nx.vibrational_distribution(ensemble, mode="r", levels=40)
     result = levels.assign(nx.outcomes(ensemble)[["sticking", "sticking_error"]]).compute()
     for ax, start in zip(axes, result.beam_level.values, strict=True):
         one = result.sel(beam_level=start)

@@ -18,6 +18,9 @@ from nmefld_xr.core import Point
 from nmefld_xr.embedding.common import adjoint, friction_spectrum, noise_spectrum
 from nmefld_xr.schema import FRICTION, NOISE, Array, ComplexArray, FloatArray
 
+#: In eV. Electronic transitions far above Ω still shake the momentum, once they are scaled up.
+_BAND = 20.0
+
 
 def spectra(point: Point, nodes: Array, omega: FloatArray) -> tuple[ComplexArray, ComplexArray]:
     """An embedding's γ̃ and D̃ on (node, omega, mode, mode), at flat indices of its grid."""
@@ -46,7 +49,7 @@ class Vibration:
         """With the spectra averaged over the positions `x`, of shape (n, mode)."""
         mass = point["mode_mass"]
         normal = np.sqrt(np.abs(np.linalg.eigvals(stiffness / mass[:, None])))
-        omega = np.r_[0, np.geomspace(normal.min() / 16, 40 * normal.max(), 96)]
+        omega = np.r_[0, np.geomspace(normal.min() / 16, max(40 * normal.max(), _BAND), 192)]
         flat = np.ravel_multi_index(nearest_nodes(point.grid, x), tuple(map(len, point.grid)))
         nodes, counts = np.unique(flat, return_counts=True)
         means = (np.tensordot(counts / len(x), each, 1) for each in spectra(point, nodes, omega))

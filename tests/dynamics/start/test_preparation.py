@@ -70,6 +70,21 @@ def test_a_weakly_damped_mode_reaches_its_steady_state():
     assert result.reliable
 
 
+def test_noise_far_above_the_vibration_limits_the_scaling():
+    """A weak line at 200 Ω would add a tenth to the energy at the full factor of 5000."""
+    variance, rate = 2e-4, np.array([1e3, 0.05 + 1j])
+    # The line's phase makes it vanish at low frequencies, where the first pole gives white noise.
+    weight = [1e3 * np.sqrt(2 * KT * 2e-7), np.sqrt(0.2 * variance) * (1 - 0.05j)]
+    memory = oscillator(2e-7).drop_vars("markovian_noise")
+    memory["filter_rate"] = "noise_pole", rate
+    memory["filter_weight"] = ("x", "noise_pole"), np.tile(weight, (41, 1))
+    record = nx.propagate(memory, 1)[["acceleration", "start_bias"]].compute()
+    # Far above Ω the nucleus is free, and a force of variance c at ω gives ⟨p²⟩ = c / ω².
+    added = record.acceleration.item() * variance / (2 * 200.0) / (1.1 * KT)
+    assert record.start_bias.item() == pytest.approx(added, rel=0.15)
+    assert 0.002 < added < 0.005
+
+
 def test_scaled_friction_gives_the_true_lifetime_and_no_silent_correlation():
     ensemble = nx.propagate(oscillator(2e-7), 64, seed=1).compute()
     result = nx.vibrational_lifetime(ensemble).compute()
