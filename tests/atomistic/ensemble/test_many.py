@@ -1,5 +1,6 @@
 """The lazy ensemble: its bits, its stores, its starts, and calculators as users have them."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -155,6 +156,21 @@ def test_a_failing_calculator_ends_only_its_own_trajectory(how):
     assert result.n_counted == 12 - failed.sum()
     assert not result.reliable
     assert "calculator failed" in result.doubt.item()
+
+
+def test_each_task_of_an_external_program_has_its_own_folder(tmp_path):
+    class External(slabs.Springs):
+        command = "program"
+
+        def terms(self, x):
+            os.makedirs(self.directory, exist_ok=True)
+            return super().terms(x)
+
+    atoms = Atoms("H", calculator=External())
+    atoms.calc.directory = tmp_path
+    atomistic.propagate(atoms, None, 3, duration="1 fs", chunks={"trajectory": 1}).compute()
+    assert len(list(tmp_path.iterdir())) == 3
+    assert atoms.calc.directory == str(tmp_path)
 
 
 def locked():
