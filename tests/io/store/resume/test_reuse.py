@@ -208,6 +208,17 @@ def test_an_open_cut_refuses_once_the_whole_has_taken_its_place(path, cut):
         opened.position.compute()
 
 
+def test_an_open_dataset_while_its_store_returns_to_the_same_order(path):
+    first, second = (walk(phi, 2, 2) for phi in ((0.0, 0.4), (0.4, 0.0)))
+    nx.save(first, path)
+    opened, expected = nx.load(path).position, first.position.values
+    for changes in range(10, 80, 3):
+        nx.save(second, path)
+        with killed_after(changes):
+            nx.save(first, path)
+        np.testing.assert_array_equal(opened.values, expected)
+
+
 def test_new_variables_and_lazy_text(path):
     def texts(phi):
         def word(block):

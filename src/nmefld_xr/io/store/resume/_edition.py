@@ -1,7 +1,7 @@
 """Read a dataset as it was when it was opened, or else say that it is gone.
 
 A writer changes a group's ``zarr.json`` before it moves any chunk. A chunk is therefore the right
-one if that file still names the same edition after the chunk was read.
+one if that file says the same before and after the chunk is read.
 """
 
 import json
@@ -22,7 +22,9 @@ from nmefld_xr.schema import Array
 
 @lru_cache(maxsize=32)
 def _named_in(document: bytes | None) -> str | None:
-    return edition_of(json.loads(document)["attributes"]) if document else None
+    """The edition whose chunks are all in their places, if any."""
+    attrs = json.loads(document)["attributes"] if document else {}
+    return edition_of(attrs) if attrs.get("nmefld_complete") else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +59,28 @@ class Edition:
 
     def read(self, name: str, array: StoredArray, index: Index) -> Array:
         """A chunk of the variable `name`, wherever it is now."""
-        outcome: Array | StoreError
-        try:
-            parked = self.parked.get(name, {}).get(array.file(index), "")
-            outcome = array.read(self.folder / name, index, parked)
-        except StoreError as error:
-            outcome = error
         document = self.folder.read(METADATA)
-        if _named_in(document) != self.name:
-            later, group, earlier = _present(self.root, self.path, document)
-            if later.name == self.name or self.name not in earlier:  # that may be out of date
-                later, group, earlier = _present.__wrapped__(self.root, self.path, document)
-            if later.name != self.name:
-                if self.name not in earlier:
-                    raise self._gone("has been replaced")
-                return self._from(later, group, name, array, index)
-        if isinstance(outcome, StoreError):
-            raise outcome
-        return outcome
+        while True:
+            parked = ""
+            if _named_in(document) != self.name:
+                later, group, earlier = _present(self.root, self.path, document)
+                if later.name == self.name or self.name not in earlier:  # it may be out of date
+                    later, group, earlier = _present.__wrapped__(self.root, self.path, document)
+                if later.name != self.name:
+                    if self.name not in earlier:
+                        raise self._gone("has been replaced")
+                    return self._from(later, group, name, array, index)
+                parked = later.parked.get(name, {}).get(array.file(index), "")
+            outcome: Array | StoreError
+            try:
+                outcome = array.read(self.folder / name, index, parked)
+            except StoreError as error:
+                outcome = error
+            before, document = document, self.folder.read(METADATA)
+            if document == before:
+                if isinstance(outcome, StoreError):
+                    raise outcome
+                return outcome
 
     def _gone(self, change: str) -> StoreError:
         return StoreError(f"{self.folder.name} {change} since it was opened. Load it again.")
