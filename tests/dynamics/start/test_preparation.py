@@ -58,6 +58,32 @@ def test_wells_from_a_file_get_their_weights():
     assert result.reliable
 
 
+@pytest.mark.parametrize(("barrier", "friction"), [(20, 5.0), (0, 1e-5)])
+def test_two_modes_settle_with_two_wells_or_with_weak_damping(barrier, friction):
+    grid = {"x": np.linspace(-2, 2, 41), "y": np.linspace(-1, 1, 21)}
+
+    def potential(x, y):
+        along = KT * (barrier * (x**2 - 1) ** 2 + 0.7 * x) if barrier else 1.3 * x**2
+        return along + 3.1 * (1 + 0.3 * x * (barrier > 0)) * y**2 + 0.2 * x * y
+
+    surface = xr.DataArray(potential(grid["x"][:, None], grid["y"]), grid)
+    unit = xr.DataArray(np.eye(2), {"mode": list(grid), "mode_other": list(grid)})
+    forces = nx.read_forces(
+        friction * xr.ones_like(surface) * unit,
+        potential=surface,
+        mass=MASS,
+        temperature=KT,
+        noise="classical",
+    )
+    energy = potential(np.linspace(-2, 2, 801)[:, None], np.linspace(-1, 1, 401))
+    energy -= energy.min()
+    right = KT + np.average(energy, weights=np.exp(-energy / KT))
+    result = settle(nx.markovian(forces))
+    assert abs(result.vibrational_energy.sum() - right) < 3 * result.vibrational_energy_error.sum()
+    assert result.reliable
+    assert (result.acceleration > 1000) == (friction < 1)
+
+
 def test_a_weakly_damped_mode_reaches_its_steady_state():
     """5.34(5) is from golden-rule rates. The energy relaxes in 6·10⁸ ħ/eV."""
     level = {"epsilon": -0.25, "phi": 0.15, "gamma": 0.03, "kT": 0.007}
