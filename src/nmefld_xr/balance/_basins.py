@@ -133,8 +133,8 @@ class Surface:
             if self.boundaries[mode] in ("closed", "open"):
                 inner &= (index > 0) & (index < potential.shape[mode] - 1)
             if self.boundaries[mode] == "open":
-                drains, energy = (each.take([0, -1], mode) for each in (self._drains, potential))
-                leaking = drains[energy - potential.flat[drains] < _HOLDING * kT]
+                drains, energy = self._drains.take([0, -1], mode), potential.take([0, -1], mode)
+                leaking = drains[energy - potential.take(drains) < _HOLDING * kT]
                 inner &= ~np.isin(lowest, leaking) | (lowest == cold)
         return lowest[inner]
 

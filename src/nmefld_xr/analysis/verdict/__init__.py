@@ -3,6 +3,6 @@
 from nmefld_xr.analysis.verdict._crossing import CrossingJudge
 from nmefld_xr.analysis.verdict._judged import judged
 from nmefld_xr.analysis.verdict._landscape import TABLES, Landscape
-from nmefld_xr.analysis.verdict._wells import Wells
+from nmefld_xr.analysis.verdict._occupancy import Wells
 
 __all__ = ["TABLES", "CrossingJudge", "Landscape", "Wells", "judged"]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from nmefld_xr.analysis.verdict._causes import WORDS, Evidence
-from nmefld_xr.analysis.verdict._wells import Wells
+from nmefld_xr.analysis.verdict._occupancy import Wells
 from nmefld_xr.core import Point
 from nmefld_xr.schema import FloatArray, Status
 

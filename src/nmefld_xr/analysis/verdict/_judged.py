@@ -124,9 +124,9 @@ def judged(result: xr.Dataset, ensemble: xr.Dataset, kind: str) -> xr.Dataset:
     )
     if kind in _OF_TIME and "acceleration" in held and "reliable" in variables:
         # Whoever computes only a value must be warned of a distortion too.
-        for name, values in result.data_vars.items():
-            if name not in variables and values.dtype.kind == "f":
-                variables[str(name)] = xr.apply_ufunc(
+        for name in map(str, result.data_vars):
+            if name not in variables and (values := result[name]).dtype.kind == "f":
+                variables[name] = xr.apply_ufunc(
                     _after,
                     values.variable,
                     variables["reliable"],
