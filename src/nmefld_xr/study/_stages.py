@@ -130,10 +130,8 @@ class Stages:
 
     def _options_with(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
         # As in `propagate`, but decided here, since an extension gives the duration that was kept.
-        plain = (
-            not self._dynamics.keys() & {"duration", "stop"}
-            and not self.study.dynamics.record_force
-        )
+        timed = self._dynamics.keys() & {"duration", "interval", "stop"}
+        plain = not (timed or self.study.dynamics.record_force)
         defaults = {"trajectories": self.trajectories, "initial": "auto" if plain else "wigner"}
         return {**defaults, **chosen, **self._dynamics}
 

@@ -261,6 +261,7 @@ class Dynamics(_Table):
     precision: Word = "single"
     chunks: Chunks | None = None
     beads: Count | Word = 1
+    common_noise: str | None = None
     target_error: Annotated[float, Field(ge=1e-4, lt=1)] | None = None
     samples: bool | None = None
 
