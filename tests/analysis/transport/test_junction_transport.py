@@ -58,6 +58,13 @@ def test_a_current_that_was_sampled_has_no_total_noise(cold):
     assert (noise.zero_frequency_noise > 0).all()
 
 
+def test_a_total_that_is_not_resolved_is_in_doubt(cold):
+    few = cold.isel(trajectory=slice(32))
+    noise = nx.current_noise(few.assign(electronic_noise=few.electronic_noise - 1)).compute()
+    assert not noise.reliable
+    assert "not resolved" in noise.doubt.item()
+
+
 def test_white_noise_has_no_zero_point_motion_to_take_back():
     white = nx.markovian(nx.electronic_forces(nx.donor_acceptor(phi=0.1)))
     ensemble = nx.propagate(white, 16)

@@ -97,13 +97,22 @@ def _acceleration(point: Point) -> float:
     return float(point["acceleration"]) if "acceleration" in point else 1.0
 
 
-def _total(slow: dict[str, Any], electrons: dict[str, Any], point: Point) -> dict[str, Any]:
+def _total(
+    slow: dict[str, Any], electrons: dict[str, Any], vibration: dict[str, Any], point: Point
+) -> dict[str, Any]:
     (own, current), (own_error, current_error) = electrons["value"], electrons["error"]
     noise = own + _acceleration(point) * slow["value"]
     error = np.hypot(own_error, _acceleration(point) * slow["error"])
     flows = np.abs(current) > np.fmax(_ERRORS * current_error, _ROUNDING * np.abs(noise))
     size = np.where(flows, np.abs(current), np.nan)
-    return {
+    doubts = [vibration["doubt"]]
+    # With one lead nothing flows, and the electrons have no noise at zero frequency.
+    if len(noise) > 1 and np.any(noise < _ERRORS * error):
+        doubts.append(
+            "The total noise is not resolved from zero, since rare events or slow changes rule it. "
+            "Use more trajectories and a longer duration."
+        )
+    return verdict(doubts) | {
         "total_noise": noise,
         "total_noise_error": error,
         "fano_factor": noise / size,
@@ -111,7 +120,7 @@ def _total(slow: dict[str, Any], electrons: dict[str, Any], point: Point) -> dic
     }
 
 
-def _total_noise(correlator: Correlator, windows: int, scales: Any) -> xr.Dataset:
+def _total_noise(correlator: Correlator, windows: int, vibration: Any, scales: Any) -> xr.Dataset:
     """`correlator` is that of the full current."""
     stream = correlator.stream
     ensemble = stream.ensemble
@@ -124,9 +133,10 @@ def _total_noise(correlator: Correlator, windows: int, scales: Any) -> xr.Datase
     counting.observers = apply(partial(Counter, boundaries), stream.observers, tables)
     stream.observers = apply(partial(Smoothed, boundaries, interval), stream.observers, tables)
     slow = correlator.reduce(partial(_ladder, interval, windows), partial(_slow, windows))
-    results = apply(_total, slow, counting.averages(_sums, Averages.of, _electrons), scales)
+    electrons = counting.averages(_sums, Averages.of, _electrons)
+    results = apply(_total, slow, electrons, vibration, scales)
     outputs = with_errors(dict.fromkeys(("total_noise", "fano_factor"), ("lead",)))
-    return stream.label(results, outputs, "spectrum")
+    return stream.label(results, outputs | VERDICT, "spectrum")
 
 
 def _terms(ensemble: xr.Dataset) -> list[str]:
@@ -188,5 +198,5 @@ def current_noise(
     if "electrons" in (terms := _terms(ensemble)):
         full = Correlator(ensemble, "full_current", start, max_lag)
         windows = 1 if max_lag is not None else max(1, int(np.log2(len(full.lags) / _FEWEST)))
-        noise = noise.assign(_total_noise(full, windows, scales).data_vars)
+        noise = noise.assign(_total_noise(full, windows, results, scales).data_vars)
     return judged(noise, ensemble, "distribution").assign_attrs(noise_terms=", ".join(terms))

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 #: The error of the Fermi function: in the electrons' own noise, and in the corrections.
 _EXACT, _ROUGH = 1e-10, 1e-5
 #: Far from the well, the tables are computed at every so many nodes of a large grid.
-_STRIDE, _SMALL = 2, 48
+_STRIDE, _FEW = 2, 48
 #: A cold vibration stays within so many of its zero-point widths.
 _COLD = 3.0
 #: A current below this much of k_BT is as good as none.
@@ -86,7 +86,7 @@ def _on_grid(
     coarse = []
     for x, node, variance in zip(grid, modes.node, np.diag(modes.zero_point), strict=True):
         kept = (np.arange(len(x)) - node) % _STRIDE == 0
-        kept |= ((x - x[node]) ** 2 <= _COLD**2 * variance) | (modes.potential.size <= _SMALL)
+        kept |= ((x - x[node]) ** 2 <= _COLD**2 * variance) | (modes.potential.size <= _FEW)
         kept |= len(x) < 6 * _STRIDE
         kept[[0, -1]] = True
         coarse.append(x[kept])
