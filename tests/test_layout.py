@@ -41,14 +41,13 @@ def test_a_folder_uses_only_what_others_list(folder):
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=dotted)
 def test_a_folder_is_small_and_says_what_it_is_for(folder):
-    # The schema has one short file for each stage.
-    assert len(list(folder.glob("*.py"))) <= (20 if folder.name == "schema" else 15)
+    assert len(list(folder.glob("*.py"))) <= 15
     assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8")))
 
 
 def test_no_two_files_share_a_name():
     """The schema's files are exempt, since each is named after the stage that it declares."""
-    names = Counter(path.name for path in FILES if path.parent.name != "schema")
+    names = Counter(path.name for path in FILES if "schema" not in path.parts)
     assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
 
 

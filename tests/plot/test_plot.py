@@ -129,7 +129,12 @@ def test_forces_poles_and_balances_of_a_study_are_drawn(forces, poles, tmp_path)
     white = nx.markovian(forces)
     groups = {"forces": forces, "markovian/embedding": white, "non-markovian/embedding": poles}
     groups["markovian/balance"] = nx.energy_balance(white)
-    assert [path.stem for path in draw_study(groups, tmp_path)] == ["forces", "poles", "balance"]
+    assert [path.stem for path in draw_study(groups, tmp_path)] == [
+        "forces",
+        "adiabatic",
+        "poles",
+        "balance",
+    ]
     assert draw_study({}, tmp_path) == []
 
 
@@ -137,7 +142,7 @@ def test_two_modes_are_drawn_along_cuts(tmp_path, ax):
     model = nx.two_mode_junction()
     forces = nx.electronic_forces(model, x=dict.fromkeys(model.modes, range(-2, 3)))
     groups = {"forces": forces, "non-markovian/embedding": nx.decompose(forces, tolerance=0.2)}
-    assert [path.stem for path in draw_study(groups, tmp_path)] == ["forces", "poles"]
+    assert [path.stem for path in draw_study(groups, tmp_path)] == ["forces", "adiabatic", "poles"]
     with pytest.raises(nx.InputError, match="Keep exactly one of"):
         nx.plot.markovian_forces(forces, ax=ax)
 

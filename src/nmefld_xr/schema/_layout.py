@@ -8,10 +8,8 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import InputError, warn
-from nmefld_xr.schema._forces import SCALES, SURFACES
-from nmefld_xr.schema._registry import VARIABLES
 from nmefld_xr.schema._reserved import RESERVED
-from nmefld_xr.schema._variable import MODE_DIMS
+from nmefld_xr.schema.variables import MODE_DIMS, SCALES, SURFACES, VARIABLES
 
 #: Values of a grid coordinate's ``boundary`` attribute. Leaving a closed grid is a failure, and
 #: leaving an open one is an outcome. A periodic grid holds both ends of its period.

@@ -24,7 +24,7 @@ A lazy dataset must know its shape before a tolerance has chosen a size. Unused 
 therefore stay in place, with zero weights and a stable rate, and the integrator skips them.
 """
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 FRICTION = {
     "markovian_friction": Variable("x mode mode_other", "hbar/L**2", "Markovian friction"),

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 MEANS = {
     "total_noise": Variable("lead", "e**2*eV/hbar", "current noise at ω = 0"),

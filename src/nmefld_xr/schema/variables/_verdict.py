@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 #: Text of a fixed width is a plain array, which dask, zarr and netCDF handle without looking at it.
 _WIDTH = 1000

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 COORDINATES = {
     "exit_side": Variable("exit_side", "1", "end of the range", "str"),

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 
 class Status(IntEnum):

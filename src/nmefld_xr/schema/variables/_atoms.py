@@ -5,7 +5,7 @@ Such a dataset has no modes. Where another ensemble has ``mode``, it has ``atom`
 
 from dataclasses import replace
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 STRUCTURE = {
     "atom": Variable("atom", "1", "index of the atom", "int64"),

@@ -1,6 +1,6 @@
 """Variables of the fully quantum benchmark, besides its excitation, current and population."""
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 VARIABLES = {
     "converged": Variable("", "1", "whether the three errors add up to less than asked", "bool"),

@@ -1,6 +1,6 @@
 """The variables of all stages in one table."""
 
-from nmefld_xr.schema import (
+from nmefld_xr.schema.variables import (
     _atoms,
     _balance,
     _embedding,
@@ -12,7 +12,7 @@ from nmefld_xr.schema import (
     _surface,
     _transport,
 )
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 _STAGES = (
     _forces,

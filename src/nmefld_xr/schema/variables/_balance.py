@@ -1,6 +1,6 @@
 """Variables of the energy balance."""
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 VARIABLES = {
     "amplitude": Variable("amplitude", "L", "amplitude A"),

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 #: Each of these has a standard error, named with the suffix ``_error``.
 ESTIMATES = {

@@ -6,9 +6,9 @@ with the forces, and lose the grid's dimensions here. Transients gain the dimens
 
 from dataclasses import replace
 
-from nmefld_xr.schema import _verdict
-from nmefld_xr.schema._forces import SURFACES
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables import _verdict
+from nmefld_xr.schema.variables._forces import SURFACES
+from nmefld_xr.schema.variables._variable import Variable
 
 COORDINATES = {
     "bin": Variable("bin", "1", "centre of the bin"),

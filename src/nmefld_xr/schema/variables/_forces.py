@@ -1,6 +1,6 @@
 """Variables of the forces dataset."""
 
-from nmefld_xr.schema._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable
 
 COORDINATES = {
     "x": Variable("x", "L", "position"),
