@@ -92,7 +92,10 @@ def test_a_sampled_start_beyond_the_grid_is_flagged():
 def test_a_blow_up_counts_as_an_overflow_and_not_as_an_outcome(boundary):
     strength = 1e6 if boundary == "open" else 0.0
     x = np.linspace(-1, 1, 9)
-    embedding = surface(x, lambda x: -strength * x, lambda x: 0 * x - 1.0, boundary)
+    embedding = surface(x, lambda x: 0 * x, lambda x: 0 * x - 1.0, boundary)
+    # The default step would follow this stiff force, unless it is lazy.
+    embedding["adiabatic_force"].values = -strength * x
+    embedding["adiabatic_force"] = embedding["adiabatic_force"].chunk()
     ensemble = nx.propagate(embedding, 1, duration=1e5, initial={"position": 0.1, "momentum": 1})
     assert ensemble.status.values[0] == Status.OVERFLOWED
 
