@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from heom_folders import adaptive_times, position_name, write_run
+from studies import run
 
 import nmefld_xr as nx
 
@@ -151,3 +152,26 @@ def test_a_run_that_ended_early_keeps_its_tail(tmp_path):
     with pytest.warns(nx.ConvergenceWarning, match=r"cut short above 1%.*x_-\.5"):
         forces = nx.read_forces(tmp_path, **HARMONIC)
     np.testing.assert_allclose(forces.friction_spectrum.isel(omega=0), 0.02, rtol=2e-3)
+
+
+def test_a_new_bias_folder_extends_a_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = """[forces]
+    friction = "data"
+    potential = { kind = "harmonic", frequency = 0.03 }
+    [dynamics]
+    methods = ["markovian"]
+    trajectories = 16
+    duration = 1e3
+    initial = { position = 0, momentum = 0 }"""
+    fill(tmp_path / "data", ["0.0", "0.20"])
+    run(study, "a.zarr")
+    before = nx.load("a.zarr", group="markovian/ensemble").position.compute()
+    fill(tmp_path / "data", ["0.10"], scale=2.0)
+    run(study, "a.zarr")
+    after = nx.load("a.zarr", group="markovian/ensemble").position
+    assert after.phi.values.tolist() == [0, 0.1, 0.2]
+    np.testing.assert_array_equal(after.sel(phi=before.phi), before)
+    shutil.rmtree("data/voltage_0.10eV")
+    fill(tmp_path / "data", ["0.10"], scale=3.0)
+    assert "differ" in run(study, "a.zarr", status=1)
