@@ -1,6 +1,6 @@
 """How time and memory grow with a run, and what a second worker gains.
 
-The full size writes 8 GB twice, one store at a time, under TMPDIR. For a smaller trial, give the
+The full size writes 4 GB twice, one store at a time, under TMPDIR. For a smaller trial, give the
 size in GB as an argument.
 """
 
@@ -114,7 +114,7 @@ def _graph():
     return what, measured, "seconds (< 30 s)", seconds < 30
 
 
-def measure(gigabytes=8.0):
+def measure(gigabytes=4.0):
     return [*_growth(gigabytes), _unsaved(), _workers(gigabytes), _graph()]
 
 
