@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import nmefld_xr as nx
 from nmefld_xr.io._text import read_text
-from nmefld_xr.io.forces.layouts._delimited import parse_table
-from nmefld_xr.io.forces.layouts._names import split_heading
+from nmefld_xr.io.forces.parsing import parse_table, split_heading
 from nmefld_xr.models._spec import model_from_table
 
 GENERAL = """

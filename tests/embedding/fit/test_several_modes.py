@@ -79,7 +79,9 @@ def test_a_mode_that_is_not_coupled_gets_no_noise(scheme):
 
 def test_unequal_masses_change_no_spectrum():
     forces = forces_of(*tensors(5))
+    before = forces.mode_mass
     forces["mode_mass"] = forces.mode_mass.copy(data=[20.0, 45.0])
+    forces["mode_frequency"] = forces.mode_frequency * np.sqrt(before / forces.mode_mass)
     fitted = nx.reconstruct(nx.decompose(forces), omega=OMEGA).drop_dims("t").compute()
     for name in ("friction_spectrum", "noise_spectrum"):
         assert error(whole(fitted, name), whole(forces, name)) < 0.03

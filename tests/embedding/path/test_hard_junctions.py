@@ -48,13 +48,17 @@ def hubbard():
     ("model", "excitation"),
     [
         (lambda: chain(20), 1.69),
-        (three_sites, 1.92),
+        (three_sites, 2.11),
         (cold_and_broad, 1.00),
         pytest.param(hubbard, 4.74, marks=pytest.mark.long),
     ],
 )
 def test_the_steady_state_is_that_of_quantum_theory(model, excitation):
-    """The Hubbard level's value is the quantum solver's, and the others the golden rule's."""
+    """The Hubbard level's value is the quantum solver's, and the others the golden rule's.
+
+    For three sites its rates are averaged over the motion. At the minimum alone they give 1.92,
+    but their ratio falls from 3.5 to 1.3 between 1.5 oscillator lengths to either side of it.
+    """
     model = model()
     memory = nx.path_memory(model, forces=nx.electronic_forces(model, transport=False))
     result = nx.steady_state(nx.propagate(memory, 256, initial="stationary")).compute()

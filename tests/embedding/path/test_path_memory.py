@@ -231,3 +231,12 @@ def test_forces_must_belong_to_the_model():
         nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.5), forces=forces)
     with pytest.raises(nx.InputError, match="either"):
         nx.path_memory(JUNCTION, forces=forces, x=[0.0, 1.0])
+
+
+def test_an_edited_friction_is_refused():
+    forces = nx.electronic_forces(JUNCTION, x=np.linspace(-8, 8, 9))
+    forces["friction_spectrum"] = forces.friction_spectrum.copy(
+        data=2 * forces.friction_spectrum.data
+    )
+    with pytest.raises(nx.InputError, match="friction_spectrum is not that of the model"):
+        nx.path_memory(JUNCTION, forces=forces).memory_drift.compute()

@@ -13,6 +13,7 @@ import xarray as xr
 
 from nmefld_xr.core import single_threaded
 from nmefld_xr.electronic import negf
+from nmefld_xr.electronic.survey._displacement import outermost, without_interaction
 from nmefld_xr.electronic.survey._extent import Well
 from nmefld_xr.electronic.survey._levels import Levels, Resolution
 from nmefld_xr.electronic.survey._scales import (
@@ -23,7 +24,6 @@ from nmefld_xr.electronic.survey._scales import (
     motions_in_wells,
     rounded,
 )
-from nmefld_xr.electronic.survey._wells import outermost, without_interaction
 from nmefld_xr.models import Model, System, along
 from nmefld_xr.schema import SCALES, FloatArray, Layout
 

@@ -9,9 +9,9 @@ from nmefld_xr.embedding.common._checks import (
     spectrum,
 )
 from nmefld_xr.embedding.common._edits import reconciled
+from nmefld_xr.embedding.common._expected_reach import REACH_INPUTS, Reach, mean_potential
 from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
 from nmefld_xr.embedding.common._interpolant import Interpolant
-from nmefld_xr.embedding.common._reach import REACH_INPUTS, Reach, mean_potential
 from nmefld_xr.embedding.common._spectra import (
     adjoint,
     friction_kernel,

@@ -26,7 +26,7 @@ from nmefld_xr.embedding.path._reduction import everywhere, within_reach
 from nmefld_xr.embedding.path._yardstick import Target
 from nmefld_xr.errors import InputError, check_count, check_memory, warn
 from nmefld_xr.models import Model, System, check_model
-from nmefld_xr.schema import SCALES, FloatArray, Layout, require
+from nmefld_xr.schema import SCALES, Array, FloatArray, Layout, require
 
 _TOLERANCE = 1e-2
 #: The memory is accurate up to this many times the vibration's frequency. A large orbit sweeps the
@@ -77,6 +77,18 @@ def _target(point: Point, top: float, boundaries: tuple[str, ...]) -> Target:
     )
 
 
+def _check_unedited(point: Point, target: Target, nodes: list[int], exact: Array) -> None:
+    """Refuse forces whose friction at the `nodes` is not the `exact` one of the equations."""
+    given, exact = (each[:, target.omega > 0] for each in (target.spectrum, exact))
+    allowed = 0.01 + 10 * np.max(point.arrays.get("truncation_error", 0.0))
+    scale = abs(exact).max(initial=0) + 1e-2 * abs(given).max(initial=0)
+    if abs(given[nodes] - exact).max(initial=0) > allowed * scale:
+        raise InputError(
+            f"friction_spectrum is not that of the model{point.where}, and path memory follows the "
+            "model's own equations. To use an edited friction, call decompose or markovian."
+        )
+
+
 def _memory(
     model: Model, boundaries: tuple[str, ...], sizes: range, tolerance: float, point: Point
 ) -> dict[str, Any]:
@@ -93,10 +105,15 @@ def _memory(
             # yardstick where the friction is weak.
             lags = (electrons.snapshots(index, target.omega)[0] for index in range(len(x)))
             exact = list(map(np.matmul, electrons.output, lags))
+            _check_unedited(point, target, list(range(len(x))), np.array(exact))
             target = replace(target, spectrum=np.array(exact))
     found = everywhere(electrons, omega, target, sizes, tolerance)
     found = found or within_reach(electrons, omega, target, sizes, tolerance)
     damping = target.vibration_error(found.memory)
+    if found.worst > tolerance or damping.max() > 2 * tolerance:
+        node = int(np.argmax(found.importance * np.maximum(found.error, damping)))
+        own = electrons.output[node] @ electrons.snapshots(node, target.omega)[0]
+        _check_unedited(point, target, [node], own[None])
     felt = max((found.importance * damping).max(), found.path_error)
     if found.worst > tolerance * (_UNFELT if target.closed and felt <= tolerance else 1):
         worst = int(np.argmax(found.importance * found.error))

@@ -160,7 +160,10 @@ class Target:
                 amplitude = widest * np.array([0.2, 0.4, 0.6, 0.8])
                 low, high = centre - amplitude, centre + amplitude
                 importance = np.interp([low, high], x, reach.importance[line]).min(axis=0)
-                pull = np.gradient(self.potential.flat[line], x) - self.force[..., mode].flat[line]
+                pull = (
+                    np.gradient(self.potential.ravel()[line], x)
+                    - self.force[..., mode].ravel()[line]
+                )
                 stiffness = (np.interp(high, x, pull) - np.interp(low, x, pull)) / (high - low)
                 softest = (self.frequency[mode] / 3) ** 2
                 frequency = np.sqrt(np.maximum(stiffness / self.mass[mode], softest))
@@ -211,7 +214,7 @@ class Target:
             lenience[self._vibrations] = 1
             damping, orbits = damping * lenience, self._likely_orbits()
         felt = self.omega >= min(_SLOWEST * self.frequency.min(), self.omega[-1])
-        exact, modulus, damping = (each[:, felt] for each in (self.spectrum, modulus, damping))
+        exact, modulus, damping = self.spectrum[:, felt], modulus[:, felt], damping[:, felt]
         return Yardstick(self.omega[felt], exact, modulus, damping, self.reach.importance, orbits)
 
     def vibration_error(self, memory: Memory) -> FloatArray:
