@@ -137,7 +137,7 @@ def test_a_saved_ensemble_gains_a_sweep_point(archive, copy):
 @pytest.mark.parametrize("name", ["forces", "forces-killed"])
 def test_saved_forces_of_a_function_resume_and_grow(copy, name):
     store, larger = copy(name), PROGRAMS["forces"](gate=(0.0, 0.05, 0.1))
-    with pytest.raises(nx.StoreError, match="other results"):
+    with pytest.raises(nx.StoreError, match=r"other results.*release 1\.0\.0"):
         nx.save(PROGRAMS["forces"](slope=0.021), store)
     nx.save(larger, store)
     xr.testing.assert_allclose(nx.load(store), larger)

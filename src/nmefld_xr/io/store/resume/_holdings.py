@@ -30,16 +30,22 @@ from nmefld_xr.io.store.resume._recorded import as_recorded, same_points, with_s
 from nmefld_xr.io.store.resume._reuse import Chunks, Differs, Reuse
 from nmefld_xr.schema import SCALES
 
+_UPGRADE = (
+    " If release 1.0.0 began it, some default steps, grids and fits have changed since. To go on, "
+    "give the stored dt, interval and x, and propagate the embedding "
+    "that was saved then, as `load` returns it."
+)
+
 
 class Mismatch(StoreError):
     """A store holds other results than those that are to be written."""
 
 
-def refusal(name: str, reasons: list[str]) -> StoreError:
+def refusal(name: str, reasons: list[str], advice: str = "") -> StoreError:
     more = f"; and {len(reasons) - 5} more" if len(reasons) > 5 else ""
     return Mismatch(
         f"{name} holds other results: {'; '.join(reasons[:5])}{more}. Nothing was changed. "
-        "Write to another path, or ask to overwrite it."
+        f"Write to another path, or ask to overwrite it.{advice}"
     )
 
 
@@ -103,7 +109,8 @@ class Holdings:
             vars(self).pop(cached, None)
 
     def _refusal(self, reasons: list[str]) -> StoreError:
-        return refusal(self._folder.name, reasons)
+        first_release = not self._trusted and "nmefld_checksum" not in self.store.attrs(self._path)
+        return refusal(self._folder.name, reasons, _UPGRADE if first_release else "")
 
     def _continue(self, recorded: bool, derived: bool) -> None:
         if recoded := self.store.recoded(self._path):
