@@ -44,26 +44,24 @@ scattering = with_and_without_memory(nx.erpenbeck_thoss(gamma=1.0, **SYSTEM), sc
 biased = nx.erpenbeck_thoss(**SYSTEM, phi=[0.5, 0.75, 1.0, 1.25, 1.5, 1.75])
 dissociation = nx.to_units(with_and_without_memory(biased, dissociate), escape_rate="1/ps", phi="V")
 
-figure, axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
 for name in scattering.friction_model.values:
     beam, junction = (each.sel(friction_model=name) for each in (scattering, dissociation))
     fast = beam.sel(beam_energy=2.4)
     curves = (
-        (beam.beam_energy, beam.sticking, beam.sticking_error),
         (beam.beam_energy, beam.mean_energy_loss, beam.mean_energy_loss_error),
         (fast.loss, fast.loss_density, fast.loss_density_error),
         (junction.phi, junction.escape_rate, junction.escape_rate_error),
     )
-    verdicts = beam.reliable, beam.reliable, True, junction.reliable
+    verdicts = beam.reliable, True, junction.reliable
     for ax, (x, y, error), reliable in zip(axes.flat, curves, verdicts, strict=True):
         line = ax.errorbar(x, y, error, marker="o", markersize=3, label=name)[0]
         doubtful = y.where(np.logical_not(reliable))
         ax.plot(x, doubtful, "o", markersize=9, fillstyle="none", color=line.get_color())
-axes[0, 0].set(xlabel="beam energy [eV]", ylabel="sticking probability after 3 ps")
-axes[0, 1].set(xlabel="beam energy [eV]", ylabel="mean energy loss [eV]")
-axes[1, 0].set(xlabel="energy loss at 2.4 eV [eV]", ylabel="probability density [1/eV]")
-axes[1, 1].set(xlabel="bias [V]", ylabel="dissociation rate [1/ps]", yscale="log")
-axes[0, 0].legend()
+axes[0].set(xlabel="beam energy [eV]", ylabel="mean energy loss [eV]")
+axes[1].set(xlabel="energy loss at 2.4 eV [eV]", ylabel="probability density [1/eV]")
+axes[2].set(xlabel="bias [V]", ylabel="dissociation rate [1/ps]", yscale="log")
+axes[0].legend()
 figure.savefig("erpenbeck_thoss.png", dpi=150)
 
 for result, names in (

@@ -29,7 +29,9 @@ def _agreed(what: str, values: Array, axis: tuple[int, ...], keepdims: bool = Fa
     first = np.take_along_axis(copies, known.argmax(axis=0)[None], axis=0)[0]
     # Runs from different machines or grids differ in their last digits.
     peak = np.abs(first[first == first]).max(initial=0)
-    if np.any(known & ~np.isclose(copies, first, rtol=0, atol=1e-6 * peak * np.isfinite(peak))):
+    if np.any(
+        known & ~np.isclose(copies, first, rtol=0, atol=1e-6 * np.nan_to_num(peak, posinf=0))
+    ):
         raise InputError(what)
     return np.expand_dims(first, axis) if keepdims else first
 

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -130,6 +131,17 @@ def _row(labels: dict[str, str], point: xr.Dataset, counted: list[str]) -> dict[
     return row | {n[2:].replace("_", " "): str(point[n].item()) for n in counted if n in point}
 
 
+def _causes(point: xr.Dataset) -> list[str]:
+    """Each doubt as its cause and its remedy, without the size that the table gives as a column."""
+    text = " ".join(dict.fromkeys(np.ravel(point.get("doubt", "")))).strip()
+    if "excitation_method_error" in point:
+        text = re.sub(r" \(an error of [^)]*\)", "", text)
+    sentences = re.split(r"(?<=\.) ", text) if text else []
+    if len(sentences) % 2:
+        return [text]
+    return list(dict.fromkeys(map(" ".join, zip(sentences[::2], sentences[1::2], strict=True))))
+
+
 def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterator[Table | str]:
     """A table with one row for each sweep point and method, and then the doubts that it cites."""
     statistics = statistics.compute()
@@ -148,8 +160,9 @@ def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterat
     doubts: dict[str, int] = {}
     for labels, point in found:
         rows.append(_row(labels, point, counted))
-        if doubt := " ".join(dict.fromkeys(np.ravel(point.get("doubt", "")))).strip():
-            rows[-1]["reliable"] += f" ({doubts.setdefault(doubt, len(doubts) + 1)})"
+        if causes := _causes(point):
+            cited = sorted(doubts.setdefault(cause, len(doubts) + 1) for cause in causes)
+            rows[-1]["reliable"] += f" ({', '.join(map(str, cited))})"
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
     result = table(*headings, left=0)
     for row in rows:

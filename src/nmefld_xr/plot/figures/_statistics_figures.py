@@ -99,7 +99,7 @@ def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **ext
     none = np.zeros(len(x), dtype=bool)
     unsettled = failed.get("stationary", none) | failed.get("converged", none)
     unreliable = failed.get("reliable", none) & ~unsettled
-    ring = {"markersize": 11, "markerfacecolor": "none", "color": "0.2"}
+    ring = {"markersize": 11, "markerfacecolor": "none", "color": style.get("color")}
     _mark(ax, x[unsettled], y[unsettled], "not converged", marker="o", **ring)
     _mark(ax, x[unreliable], y[unreliable], "unreliable", marker="s", **ring)
     missing = x[~np.isfinite(y)]
