@@ -73,6 +73,7 @@ def on_page_content(content, **_):
     """MathML needs no script from another host, so the site also works offline."""
 
     def typeset(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        math = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        return math.replace("<mover>", '<mover accent="true">')  # or a dot is too small to see
 
     return MATH.sub(typeset, content)
