@@ -1,8 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
 
-from nmefld_xr.core._blocks import map_points
+from nmefld_xr.core._blocks import Point, map_points
 
 
 @pytest.mark.parametrize("modes", [("x",), ("r", "z")])
@@ -29,3 +31,14 @@ def test_a_selection_runs_the_kernel_once_for_each_block_it_needs(modes):
     assert calls == [" at phi=2.0"]
     np.testing.assert_array_equal(chosen.bare_force, -18.0)
     assert chosen.bare_force.units == "eV"
+
+
+def test_a_point_from_another_worker_has_arrays_that_compiled_code_takes():
+    x, buffers = np.linspace(0, 1, 5), []
+    sent = pickle.dumps(Point({}, (x,), {"potential": x**2}), 5, buffer_callback=buffers.append)
+    shifted = [memoryview(b"0" + bytes(each))[1:] for each in buffers]
+    point = pickle.loads(sent, buffers=shifted)
+    for found, expected in ((point.grid[0], x), (point["potential"], x**2)):
+        assert found.flags.aligned
+        assert found.flags.writeable
+        np.testing.assert_array_equal(found, expected)

@@ -38,6 +38,12 @@ class Point:
         values = ", ".join(f"{name}={self.parameters[name]}" for name in self.swept)
         return f" at {values}" if values else ""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays from another worker may be read-only or unaligned, which compiled code refuses."""
+        grid = tuple(np.require(x, requirements="AW") for x in state["grid"])
+        arrays = {name: np.require(a, requirements="AW") for name, a in state["arrays"].items()}
+        vars(self).update(state, grid=grid, arrays=arrays)
+
 
 @dataclass(frozen=True)
 class _Signature:
@@ -56,8 +62,8 @@ class _Signature:
         arrays, kept = present(dict(zip(self.names, zip(own, blocks, strict=True), strict=True)))
         parameters = {name: arrays.pop(name).item() for name in self.parameters}
         # BLAS rounds by memory order, which must not depend on where the data came from.
-        arrays = {name: np.array(array, order="C", copy=None) for name, array in arrays.items()}
-        grid = tuple(arrays.pop(mode) for mode in self.modes if mode in arrays)
+        arrays = {name: np.require(array, requirements="CAE") for name, array in arrays.items()}
+        grid = tuple(arrays.pop(mode).copy() for mode in self.modes if mode in arrays)
         for name in arrays.keys() & VARIABLES.keys() if len(self.modes) == 1 else ():
             axes = VARIABLES[name].axes(self.modes)
             hidden = tuple(i for i, axis in enumerate(axes) if axis in MODE_DIMS)

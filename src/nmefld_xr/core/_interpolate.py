@@ -133,7 +133,7 @@ class Spline:
         calm: bool = False,
         straight: Array | None = None,
     ) -> None:
-        self._grid = [np.asarray(x, dtype=float) for x in grid]
+        self._grid = [np.array(x, dtype=float) for x in grid]
         self._boundaries = tuple(boundaries or ("closed",) * len(grid))
         self._parity = np.full(len(grid), parity) if np.ndim(parity) == 0 else np.asarray(parity)
         self._bases = []
