@@ -40,8 +40,10 @@ class Point:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Arrays from another worker may be read-only or unaligned, which compiled code refuses."""
-        grid = tuple(np.require(x, requirements="AW") for x in state["grid"])
-        arrays = {name: np.require(a, requirements="AW") for name, a in state["arrays"].items()}
+        grid = tuple(np.require(x, requirements=["A", "W"]) for x in state["grid"])
+        arrays = {
+            name: np.require(a, requirements=["A", "W"]) for name, a in state["arrays"].items()
+        }
         vars(self).update(state, grid=grid, arrays=arrays)
 
 
@@ -62,7 +64,9 @@ class _Signature:
         arrays, kept = present(dict(zip(self.names, zip(own, blocks, strict=True), strict=True)))
         parameters = {name: arrays.pop(name).item() for name in self.parameters}
         # BLAS rounds by memory order, which must not depend on where the data came from.
-        arrays = {name: np.require(array, requirements="CAE") for name, array in arrays.items()}
+        arrays = {
+            name: np.require(array, requirements=["C", "A", "E"]) for name, array in arrays.items()
+        }
         grid = tuple(arrays.pop(mode).copy() for mode in self.modes if mode in arrays)
         for name in arrays.keys() & VARIABLES.keys() if len(self.modes) == 1 else ():
             axes = VARIABLES[name].axes(self.modes)
