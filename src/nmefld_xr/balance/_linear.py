@@ -14,8 +14,8 @@ from scipy.interpolate import CubicSpline
 
 from nmefld_xr.balance._basins import nearest_nodes
 from nmefld_xr.balance._cycle import in_use
-from nmefld_xr.core import Point
-from nmefld_xr.embedding.common import adjoint, friction_spectrum, noise_spectrum
+from nmefld_xr.core import Point, adjoint
+from nmefld_xr.embedding.common import friction_spectrum, noise_spectrum
 from nmefld_xr.schema import FRICTION, NOISE, Array, ComplexArray, FloatArray
 
 #: In eV. Electronic transitions far above Ω still shake the momentum, once they are scaled up.

@@ -19,6 +19,7 @@ from nmefld_xr.core._interpolate import (
 from nmefld_xr.core._interrupt import slices
 from nmefld_xr.core._joins import tidied
 from nmefld_xr.core._layer import Key, block_array, each_block
+from nmefld_xr.core._matrices import adjoint, square_root
 from nmefld_xr.core._threads import single_threaded
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Key",
     "Point",
     "Spline",
+    "adjoint",
     "block_array",
     "box",
     "compiled",
@@ -41,6 +43,7 @@ __all__ = [
     "semidefinite",
     "single_threaded",
     "slices",
+    "square_root",
     "tidied",
     "unpack",
     "unresolved_peak",

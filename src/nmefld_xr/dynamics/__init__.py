@@ -8,7 +8,7 @@ from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._polymer import Polymer, longest_step
 from nmefld_xr.dynamics._propagate import checked_embedding, propagate
 from nmefld_xr.dynamics._state import State, generator_words
-from nmefld_xr.dynamics._timing import Timing, plan_timing
+from nmefld_xr.dynamics._timing import Timing, check_time, plan_timing
 from nmefld_xr.dynamics.kernel import Streams, point_key
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "Timing",
     "check_beads",
     "check_size",
+    "check_time",
     "checked_embedding",
     "generator_words",
     "longest_step",

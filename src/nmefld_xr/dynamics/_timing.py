@@ -38,7 +38,8 @@ class Timing:
         return np.arange(self.samples, dtype=float) * self.interval
 
 
-def _time(name: str, value: Any) -> float | None:
+def check_time(name: str, value: Any) -> float | None:
+    """One positive time in ħ/eV, or None if it was left out."""
     if value is None:
         return None
     time = to_internal(value, "time", name=name)
@@ -78,9 +79,9 @@ def plan_timing(
 ) -> Timing:
     """Fill in what is left out. `flight` holds a beam's times to cross a cell and the grid."""
     duration, dt, interval = (
-        _time("duration", duration),
-        _time("dt", dt),
-        _time("interval", interval),
+        check_time("duration", duration),
+        check_time("dt", dt),
+        check_time("interval", interval),
     )
     rate = _largest(embedding, "fastest_rate")
     if duration is None:

@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 from nmefld_xr.analysis.flux._plateau import Request, finish, prepare
 from nmefld_xr.analysis.verdict import CrossingJudge
 from nmefld_xr.core import Key, block_array, box, point_objects, single_threaded, unpack
-from nmefld_xr.dynamics import check_beads, check_size, checked_embedding, ring_inputs
+from nmefld_xr.dynamics import check_beads, check_size, check_time, checked_embedding, ring_inputs
 from nmefld_xr.dynamics.start import Bounds
 from nmefld_xr.embedding.thermal import Equilibrium
 from nmefld_xr.errors import InputError, check_choice, check_count
@@ -46,13 +46,6 @@ def _surface(given: Any, embedding: xr.Dataset, bounds: Bounds) -> tuple[int, xr
         )
     attrs = VARIABLES["x"].attrs(layout.length_unit) | {"long_name": "dividing surface"}
     return index, xr.Variable((name,) * x.ndim, x, attrs)
-
-
-def _time(name: str, value: Any) -> float | None:
-    time = None if value is None else to_internal(value, "time", name=name)
-    if time is not None and (np.ndim(time) or not 0 < time < np.inf):
-        raise InputError(f"{name} must be one positive, finite time, not {value!r}.")
-    return None if time is None else float(time)
 
 
 def _times(embedding: xr.Dataset, duration: float | None) -> FloatArray:
@@ -166,8 +159,8 @@ def reactive_flux(
         check_beads(beads),
         count,
         check_count("seed", seed, 0),
-        _time("duration", duration),
-        _time("dt", dt),
+        check_time("duration", duration),
+        check_time("dt", dt),
         equilibrium,
         judge,
     )

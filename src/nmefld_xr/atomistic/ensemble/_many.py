@@ -26,13 +26,15 @@ from nmefld_xr.atomistic.motion import (
 )
 from nmefld_xr.atomistic.motion import molecules as bonded
 from nmefld_xr.core import Point, point_objects, unpack
-from nmefld_xr.dynamics import Chain, Timing, check_size, plan_timing
+from nmefld_xr.dynamics import Chain, Timing, check_size, check_time, plan_timing
 from nmefld_xr.errors import InputError, check_choice, check_count
 from nmefld_xr.models import fingerprint
 from nmefld_xr.schema import SCALES, Array, Layout, Status
 from nmefld_xr.units import to_internal
 
 _LAYOUT = Layout((), {}, (), "angstrom")
+#: The default steps in fs. One is taken that is at most a tenth of the lightest mass's root in u.
+_STEPS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
 
 
 def _structure(atoms: Any, calculator: Any) -> tuple[Atoms, Any]:
@@ -73,28 +75,23 @@ def _molecule_index(atoms: Atoms, frictions: Sequence[Friction], molecules: Any)
 
 def _timing(atoms: Atoms, duration: Any, dt: Any, interval: Any) -> Timing:
     """The defaults depend on the duration as little as they can, so that it can be extended."""
-
-    def read(name: str, value: Any) -> float:
-        time = to_internal(value, "time", name=name)
-        if np.ndim(time) or not 0 < time < np.inf:
-            raise InputError(f"{name} must be one positive, finite time, not {value!r}.")
-        return float(time)
-
+    duration, dt = check_time("duration", duration), check_time("dt", dt)
+    interval = check_time("interval", interval)
+    if duration is None:
+        raise InputError("Give a duration, such as '1 ps'.")
     if dt is None:
         longest = 0.1 * np.sqrt(atoms.get_masses()[~fixed_atoms(atoms)].min(initial=400))
-        steps = (0.01, 0.025, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
-        dt = f"{max(step for step in steps if step <= max(1.01 * longest, 0.01))} fs"
+        usual = max(step for step in _STEPS if step <= max(1.01 * longest, _STEPS[0]))
+        dt = check_time("dt", f"{usual} fs")
         if interval is not None:
-            ratio = read("interval", interval) / read("dt", dt)
-            dt = read("interval", interval) / math.ceil(ratio * (1 - 1e-9))
+            dt = interval / math.ceil(interval / dt * (1 - 1e-9))
     if interval is None:
-        count = math.ceil(read("duration", duration) / read("dt", dt) * (1 - 1e-9))
-        usual = 10 if len(atoms) < 30 else 100
-        stride = math.gcd(count, usual)
-        interval = read("dt", dt) * (stride if count <= 1000 * stride else usual)
-        duration = max(read("duration", duration), interval)
+        count, most = math.ceil(duration / dt * (1 - 1e-9)), 10 if len(atoms) < 30 else 100
+        stride = math.gcd(count, most)
+        interval = dt * (stride if count <= 1000 * stride else most)
+        duration = max(duration, interval)
     scales = xr.Dataset(dict.fromkeys(SCALES, 0.0))  # atoms have none to check the step against
-    return plan_timing(scales, read("duration", duration), dt, interval)
+    return plan_timing(scales, duration, dt, interval)
 
 
 def _described(things: Sequence[Any], digest: str) -> str:

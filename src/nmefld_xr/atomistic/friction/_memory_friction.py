@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from nmefld_xr.atomistic.friction._ase_units import TIME
 from nmefld_xr.atomistic.friction._flows import Flow, Friction, Isotropic, per_atom
-from nmefld_xr.core import semidefinite, single_threaded
+from nmefld_xr.core import semidefinite, single_threaded, square_root
 from nmefld_xr.embedding.common import check_tolerance
 from nmefld_xr.embedding.fit import Fitter, Target, thermal_embedding
 from nmefld_xr.errors import InputError, warn
@@ -151,7 +151,7 @@ class MemoryFriction(Friction):
                 np.outer(np.sqrt(rates.real), [1, 0]).reshape(-1, 1), np.eye(modes)
             )
             covariance = solve_continuous_lyapunov(self._drift, -self._drive @ self._drive.T)
-            self._spread = _root(covariance)
+            self._spread = square_root(covariance)
         if fit.error > self._tolerance:
             warn(
                 f"The fit of the friction's spectrum misses by {fit.error:.2%} of its peak "
@@ -183,7 +183,7 @@ class MemoryFriction(Friction):
         if isinstance(self._scale, Isotropic):
             factors = self._scale._coefficients(atoms, chosen)
         elif isinstance(self._scale, Friction):
-            return _root(self._scale._tensor(atoms, chosen))
+            return square_root(self._scale._tensor(atoms, chosen))
         elif self._scale is None:
             factors = np.ones(len(chosen))
         else:
@@ -226,8 +226,3 @@ class MemoryFriction(Friction):
             state[:] = 2 * mean - state
 
         return flow
-
-
-def _root(matrix: FloatArray) -> FloatArray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from nmefld_xr.core import square_root
 from nmefld_xr.dynamics.kernel._scheme import (
     Arrays,
     Frame,
@@ -15,19 +16,10 @@ from nmefld_xr.dynamics.kernel._scheme import (
 )
 from nmefld_xr.dynamics.kernel._simd import Memory, dot
 from nmefld_xr.dynamics.kernel._streams import Streams
-from nmefld_xr.schema import Array, FloatArray
+from nmefld_xr.schema import FloatArray
 
 #: Keeps an undriven process from decaying into subnormal numbers, which slow many processors.
 _FLOOR = 1e-20
-
-
-def _root(matrix: Array) -> Array:
-    """The Hermitian square root. Interpolation can take a zero eigenvalue slightly below zero."""
-    if matrix.shape[-1] == 1:
-        return np.sqrt(np.maximum(matrix.real, 0))
-    values, vectors = np.linalg.eigh(matrix)
-    scaled = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-    return scaled @ np.swapaxes(vectors, -1, -2).conj()
 
 
 class Noise(Scheme, ABC):
@@ -56,7 +48,7 @@ class White(Noise):
     variables = ("markovian_noise",)
 
     def tabulate(self, values: Arrays, dt: float) -> Arrays:
-        return {"noise_gain": _root(values["markovian_noise"] / dt)}
+        return {"noise_gain": square_root(values["markovian_noise"] / dt)}
 
     def start(self, coefficients: Arrays, streams: Streams) -> tuple[FloatArray, FloatArray]:
         gain = coefficients["noise_gain"]
@@ -86,7 +78,7 @@ class OrnsteinUhlenbeck(Noise):
     def tabulate(self, values: Arrays, dt: float) -> Arrays:
         rate = values["noise_rate"]
         scale = np.sqrt(2 * dt * rate.real) / np.abs(1 + dt / 2 * rate)
-        gain = scale[..., None, None] * _root(values["noise_weight"])
+        gain = scale[..., None, None] * square_root(values["noise_weight"])
         packed = np.triu(gain.real) + np.tril(gain.imag, -1) + _FLOOR * np.eye(gain.shape[-1])
         return {"noise_decay": decay_of(rate, dt), "noise_gain": packed}
 
@@ -143,7 +135,7 @@ class Filter(Noise):
         plus, minus = (crossed + plain) / 2, (crossed - plain) / 2
         covariance = np.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
         draws = streams.normal("noise", 2 * count * modes).reshape(size, modes, 2 * count)
-        parts = times(_root(covariance), draws)
+        parts = times(square_root(covariance), draws)
         z = np.swapaxes(parts[..., :count] + 1j * parts[..., count:], 1, 2)
         return as_reals(z), times(np.swapaxes(times(gain, z).real, 1, 2), np.ones(count))
 

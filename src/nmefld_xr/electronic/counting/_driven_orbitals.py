@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmefld_xr.electronic.counting._keldysh import adjoint, asymmetry, broadening, fermi_reach, flow
+from nmefld_xr.core import adjoint
+from nmefld_xr.electronic.counting._keldysh import asymmetry, broadening, fermi_reach, flow
 from nmefld_xr.electronic.negf import Extended, Resonances, Thermal
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, FloatArray
@@ -35,9 +36,8 @@ class DrivenOrbitals:
         pole, channel = np.nonzero(thermal.residue)
         self._system, self._shift, self._poles = extended, shift, thermal.energy[pole].conj()
         fed = np.eye(size)[n + channel]
-        self._feed = (-2 * extended.bandwidth[channel] * thermal.residue[pole, channel])[
-            :, None
-        ] * fed
+        strength = -2 * extended.bandwidth[channel] * thermal.residue[pole, channel]
+        self._feed = strength[:, None] * fed
         self._size, self._columns = size, size + len(pole)
         self._owner = extended.lead[:, None] == np.unique(extended.lead)
         source = np.concatenate([np.diag(np.r_[np.zeros(n), extended.bandwidth]), -1j * fed.T], 1)

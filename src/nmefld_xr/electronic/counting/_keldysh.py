@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nmefld_xr.core import adjoint
 from nmefld_xr.electronic.counting._series import Series, product, term
 from nmefld_xr.electronic.negf import Extended, Resonances, Thermal
 from nmefld_xr.models import System
@@ -27,11 +28,6 @@ from nmefld_xr.schema import Array, ComplexArray, FloatArray
 _BATCH = 2**14
 #: Residues cancel where two poles merge. There the mean of two opposite nudges is taken.
 _WORST_CONDITION, _CLOSEST, _NUDGE = 300.0, 3e-5, 3e-4
-
-
-def adjoint(matrices: Array) -> Array:
-    """The Hermitian conjugate, over the last two axes."""
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _trace(a: Array, b: Array) -> Array:

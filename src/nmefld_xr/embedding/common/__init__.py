@@ -13,7 +13,6 @@ from nmefld_xr.embedding.common._expected_reach import REACH_INPUTS, Reach, mean
 from nmefld_xr.embedding.common._gauges import PROBES, dropped_memory, gauges
 from nmefld_xr.embedding.common._interpolant import Interpolant
 from nmefld_xr.embedding.common._spectra import (
-    adjoint,
     friction_kernel,
     friction_spectrum,
     noise_correlation,
@@ -25,7 +24,6 @@ __all__ = [
     "REACH_INPUTS",
     "Interpolant",
     "Reach",
-    "adjoint",
     "check_poles",
     "check_tolerance",
     "checked_noise",

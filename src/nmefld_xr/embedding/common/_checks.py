@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Point, map_points, semidefinite
+from nmefld_xr.core import Point, adjoint, map_points, semidefinite
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import MODE_DIMS, Array, Layout, require
 
@@ -14,14 +14,14 @@ from nmefld_xr.schema import MODE_DIMS, Array, Layout, require
 #: quadrature, and that far one of a truncated hierarchy.
 _ROUNDING, _TRUNCATION = 1e-4, 0.5
 #: The default error of a fit, relative to the peak. Half of it is allowed at the vibrations.
-TOLERANCE = 0.02
+_TOLERANCE = 0.02
 _MOST_POLES = 128
 
 
 def check_tolerance(tolerance: float | None) -> float:
     """Return a fit's tolerance, or the default."""
     if tolerance is None:
-        return TOLERANCE
+        return _TOLERANCE
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
         raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     return float(tolerance)
@@ -60,7 +60,7 @@ def checked_noise(point: Point) -> Array:
     if noise.shape[-1] == 1:
         faults = {"is negative": -noise[..., 0, 0].real}
     else:
-        skew = np.abs(noise - noise.conj().swapaxes(-1, -2)).max(axis=(-1, -2))
+        skew = np.abs(noise - adjoint(noise)).max(axis=(-1, -2))
         lowest = np.linalg.eigvalsh(noise)[..., 0]
         faults = {"is not Hermitian": skew, "is not positive semidefinite": -lowest}
     for fault, size in faults.items():

@@ -10,14 +10,10 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.linalg import expm
 
+from nmefld_xr.core import adjoint
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 Arrays = Mapping[str, Array]
-
-
-def adjoint(matrices: Array) -> Array:
-    """The conjugate transpose over the last two axes."""
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _sum_terms(terms: Array, weight: Array) -> Array:
@@ -26,7 +22,7 @@ def _sum_terms(terms: Array, weight: Array) -> Array:
     return total.reshape(*total.shape[:-1], *weight.shape[-2:])
 
 
-def laplace(weight: Array, rate: Array, s: Array) -> ComplexArray:
+def _laplace(weight: Array, rate: Array, s: Array) -> ComplexArray:
     """∫₀^∞ dt e^{−st} Re Σ_k weight_k e^{−rate_k t}."""
     rate, s = rate[..., None, :], s[..., None]
     return _sum_terms(0.5 / (rate + s), weight) + _sum_terms(0.5 / (rate.conj() + s), weight.conj())
@@ -70,7 +66,7 @@ def friction_spectrum(arrays: Arrays, omega: Array) -> ComplexArray:
     if "memory_drift" in arrays:
         parts.append(_state_space(arrays, omega, in_time=False))
     elif "friction_weight" in arrays:
-        parts.append(laplace(arrays["friction_weight"], arrays["friction_rate"], 1j * omega))
+        parts.append(_laplace(arrays["friction_weight"], arrays["friction_rate"], 1j * omega))
     return np.asarray(sum(parts), dtype=complex)
 
 
@@ -89,17 +85,17 @@ def _noise_terms(arrays: Arrays) -> tuple[Array, Array]:
     if "filter_weight" not in arrays:
         return arrays["noise_weight"], arrays["noise_rate"]
     weight, rate = arrays["filter_weight"], arrays["filter_rate"]
-    return weight @ laplace(weight, rate, rate).swapaxes(-1, -2), rate
+    return weight @ _laplace(weight, rate, rate).swapaxes(-1, -2), rate
 
 
 def noise_spectrum(arrays: Arrays, omega: Array) -> ComplexArray:
     """D̃(ω) = ∫ D(t) e^{−iωt} dt, which is Hermitian."""
     omega = np.asarray(omega, dtype=float)
     if "filter_weight" in arrays:
-        transfer = laplace(arrays["filter_weight"], arrays["filter_rate"], 1j * omega)
+        transfer = _laplace(arrays["filter_weight"], arrays["filter_rate"], 1j * omega)
         return transfer @ adjoint(transfer)
     if "noise_weight" in arrays:
-        causal = laplace(arrays["noise_weight"], arrays["noise_rate"], 1j * omega)
+        causal = _laplace(arrays["noise_weight"], arrays["noise_rate"], 1j * omega)
         return causal + adjoint(causal)
     return _flat(arrays["markovian_noise"], omega).astype(complex)
 

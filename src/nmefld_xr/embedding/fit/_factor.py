@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from nmefld_xr.embedding.common import adjoint
+from nmefld_xr.core import adjoint
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
 #: Noise that is added, relative to the mean tensor, so that a singular tensor has a factor.

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmefld_xr.core import Point
-from nmefld_xr.embedding.common import REACH_INPUTS, Reach, adjoint, checked_noise, place, spectrum
+from nmefld_xr.core import Point, adjoint
+from nmefld_xr.embedding.common import REACH_INPUTS, Reach, checked_noise, place, spectrum
 from nmefld_xr.embedding.fit._classical import thermal_embedding
 from nmefld_xr.embedding.fit._conditioning import (
     balanced,

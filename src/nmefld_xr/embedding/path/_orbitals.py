@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
+from nmefld_xr.core import adjoint
 from nmefld_xr.electronic.negf import fermi_poles
-from nmefld_xr.embedding.common import adjoint
 from nmefld_xr.embedding.path._reduced import affine
 from nmefld_xr.models import NARROWEST, System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray

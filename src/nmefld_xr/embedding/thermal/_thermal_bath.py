@@ -11,7 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from nmefld_xr.embedding.common import adjoint, friction_spectrum, noise_spectrum
+from nmefld_xr.core import adjoint, square_root
+from nmefld_xr.embedding.common import friction_spectrum, noise_spectrum
 from nmefld_xr.embedding.fit import hilbert_matrices, matrix_factor, scalar_factor
 from nmefld_xr.embedding.thermal._cascade import Cascade, fit_cascade
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
@@ -129,11 +130,6 @@ def _own_factor(values: Arrays, omega: FloatArray, wanted: Array, kT: float) -> 
     return friction_spectrum(filters, omega) / np.sqrt(kT)
 
 
-def _root(matrices: FloatArray) -> FloatArray:
-    levels, vectors = np.linalg.eigh(matrices)
-    return vectors * np.sqrt(levels.clip(0))[..., None, :] @ vectors.swapaxes(-1, -2)
-
-
 def _factor(omega: FloatArray, spectra: FloatArray, vibration: float) -> ComplexArray:
     """H of minimum phase, for symmetric spectra (node, ω, mode, mode) that may dip below zero."""
     power = np.trace(spectra, axis1=-2, axis2=-1).clip(0)
@@ -233,6 +229,6 @@ def thermal_bath(
         return _with_memory(values, mass, kT, vibration, relevance)
     weights = np.sqrt(np.outer(mass, mass))
     friction = values.get("markovian_friction", 0 * weights[None]) / weights
-    coupling = np.sqrt(mass)[:, None] * _root(friction + friction.swapaxes(1, 2))
+    coupling = np.sqrt(mass)[:, None] * square_root(friction + friction.swapaxes(1, 2))
     white = Cascade(np.zeros(0), np.zeros(0), np.zeros((0, 1)), np.ones(1))
     return Bath(coupling[..., None], (white,) * len(mass), vibration, 0.0)
