@@ -89,9 +89,6 @@ class Run:
         self._refuse_less(groups)
         forces = stages.forces({} if overwrite else self._kept_grids())
         plans = [groups.plan("forces", forces)]
-        if "forces" in groups and "forces_checksum" in forces.attrs:
-            # More sweep points change it, and that plan has compared the stored ones by value.
-            forces = forces.assign_attrs(store.group("forces").attrs)
         plans += [] if stages.quantum is None else [groups.plan("quantum", stages.quantum)]
         for method in self._methods:
             embedding = stages.embedding(method, forces)

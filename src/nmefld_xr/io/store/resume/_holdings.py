@@ -198,7 +198,7 @@ class Holdings:
     def _compare(self, reuse: Reuse, recorded: bool) -> None:
         reuse.check_coordinates()
         for name in reuse.new.bulk.keys() - self._lazy.keys():
-            if recorded and name in SCALES:
+            if recorded and name in SCALES and name != "mode_mass":  # a file may give that
                 self._variables[name] = with_stored_values(
                     self._variables[name],
                     name,

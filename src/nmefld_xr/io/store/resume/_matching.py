@@ -23,6 +23,8 @@ TIMES = ("t", "segment", "time_span")
 
 #: Attributes that describe, and that a later version may word otherwise.
 _PROSE = ("long_name", "meanings", "forces_assumed")
+#: It changes with more sweep points. The forces from files are in memory, and compared by value.
+_CHECKSUM = "forces_checksum"
 _DIGEST = re.compile(r"#[0-9a-f]{12}\b")
 
 
@@ -91,13 +93,12 @@ def changed_values(old: Any, new: Any, name: str = "") -> Iterator[str]:
 def settings(attrs: Mapping[str, Any], digests: bool = True) -> dict[str, Any]:
     """The attributes that say what was computed.
 
-    `digests` of functions and files change with Python's version and with the last digits of a
+    `digests` of functions and tables change with Python's version and with the last digits of a
     unit, so they are left out wherever the values themselves are compared.
     """
-    kept = {key: value for key, value in attrs.items() if key not in _PROSE}
+    kept = {key: value for key, value in attrs.items() if key not in (*_PROSE, _CHECKSUM)}
     if digests:
         return kept
-    kept.pop("forces_checksum", None)
     return {k: _DIGEST.sub("#", v) if isinstance(v, str) else v for k, v in kept.items()}
 
 

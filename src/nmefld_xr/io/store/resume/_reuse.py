@@ -179,7 +179,7 @@ class Reuse:
         for name in recipes:
             whole, wanted = target(name), mask(self.new.arrays[name], unproved.get(name, ()))
             files = {index: file for index, (file, _) in self.chunks[name].kept.items()}
-            stored = whole.stored & ~wanted
+            stored = np.array(whole.stored & ~wanted)  # also without dimensions
             targets[name] = dataclasses.replace(whole, wanted=wanted, stored=stored, files=files)
         names = {id(each): name for name, each in targets.items()}
         others = self._first_dropped(recipes, targets)
