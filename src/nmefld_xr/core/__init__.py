@@ -4,6 +4,7 @@ Nothing here knows any physics.
 """
 
 from nmefld_xr.core._blocks import Point, box, map_points, picker, point_objects, unpack
+from nmefld_xr.core._calls import Call, repeatable
 from nmefld_xr.core._compile import compiled
 from nmefld_xr.core._interpolate import (
     Grid,
@@ -23,6 +24,7 @@ from nmefld_xr.core._matrices import adjoint, square_root
 from nmefld_xr.core._threads import single_threaded
 
 __all__ = [
+    "Call",
     "Grid",
     "Key",
     "Point",
@@ -38,6 +40,7 @@ __all__ = [
     "parity_of",
     "picker",
     "point_objects",
+    "repeatable",
     "resample",
     "rough_cells",
     "semidefinite",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Point, point_objects
+from nmefld_xr.core import Point, point_objects, repeatable
 from nmefld_xr.dynamics._beads import Rings
 from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._seed import MARK, choose_seed
@@ -69,6 +69,7 @@ def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int, cont
     return checkpoint_words(modes, auxiliaries + (CONTROLS + 1) * control, method.double)
 
 
+@repeatable("duration", "dt", "interval", "initial")
 def propagate(
     embedding: "xr.Dataset | OnTheFly",
     trajectories: int = 500,

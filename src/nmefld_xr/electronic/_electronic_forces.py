@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.core import Point, map_points, point_objects
+from nmefld_xr.core import Point, map_points, point_objects, repeatable
 from nmefld_xr.electronic import counting, negf
 from nmefld_xr.electronic.counting import mesh
 from nmefld_xr.electronic.survey import Survey, frequencies, survey, times, visited
@@ -173,6 +173,7 @@ def _positions(model: Model, found: Survey, given: dict[str, FloatArray]) -> dic
     return grids
 
 
+@repeatable("x", "omega", "t")
 def electronic_forces(
     model: Model,
     *,

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline, make_interp_spline
 
-from nmefld_xr.core import Point, map_points, semidefinite, unresolved_peak
+from nmefld_xr.core import Point, map_points, repeatable, semidefinite, unresolved_peak
 from nmefld_xr.embedding.common import (
     checked_noise,
     dropped_memory,
@@ -105,6 +105,7 @@ def _limit(
     return limit
 
 
+@repeatable()
 def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
     """Replace the memory by the friction and the noise at one frequency.
 

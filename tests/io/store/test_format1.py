@@ -13,6 +13,9 @@ from typer.testing import CliRunner
 
 import nmefld_xr as nx
 from nmefld_xr.cli import app
+from nmefld_xr.io.store.backend import Folder
+from nmefld_xr.io.store.format import Store
+from nmefld_xr.io.store.resume import Plan
 
 HERE = Path(__file__).parent / "format1"
 STORE = HERE / "store.zip"
@@ -54,8 +57,9 @@ def test_info_verifies_it():
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("format1")
-    with tarfile.open(HERE / "stores.tar.xz") as stores:
-        stores.extractall(folder, filter="data")
+    for file in HERE.glob("*.tar.xz"):
+        with tarfile.open(file) as stores:
+            stores.extractall(folder, filter="data")
     return folder
 
 
@@ -137,7 +141,56 @@ def test_a_saved_ensemble_gains_a_sweep_point(archive, copy):
 @pytest.mark.parametrize("name", ["forces", "forces-killed"])
 def test_saved_forces_of_a_function_resume_and_grow(copy, name):
     store, larger = copy(name), PROGRAMS["forces"](gate=(0.0, 0.05, 0.1))
-    with pytest.raises(nx.StoreError, match=r"other results.*release 1\.0\.0"):
+    with pytest.raises(nx.StoreError, match=r"other results.*Release 1\.0\.0"):
         nx.save(PROGRAMS["forces"](slope=0.021), store)
     nx.save(larger, store)
     xr.testing.assert_allclose(nx.load(store), larger)
+
+
+def test_a_saved_run_keeps_its_default_step(archive, copy):
+    store, hot = copy("hot"), PROGRAMS["hot"]
+    assert hot().ensemble_dt < 4
+    edited = hot(32)
+    edited["position"] = 2 * edited.position
+    for other in (hot(32, seed=2), edited):
+        with pytest.raises(nx.StoreError, match="other results"):
+            nx.save(other, store)
+    for size in (32, 48):
+        with pytest.warns(nx.ConvergenceWarning, match="keeps the grids, steps"):
+            nx.save(hot(size, size), store)
+    assert (nx.load(store).ensemble_dt, nx.load(store).position.shape) == (4, (48, 48))
+    assert_goes_on(nx.load(store), nx.load(archive / "hot.zarr"))
+
+
+def test_a_store_of_today_never_gets_other_choices_than_those_given(tmp_path):
+    white = nx.markovian(PROGRAMS["forces"]())
+    nx.save(nx.propagate(white, 16, duration=200, interval=100, dt=1), tmp_path / "a.zarr")
+    with pytest.raises(nx.StoreError, match=r"ensemble_dt was 1.*overwrite it\.$"):
+        nx.save(nx.propagate(white, 32, duration=200, interval=100), tmp_path / "a.zarr")
+
+
+def test_a_saved_embedding_keeps_its_points_and_gains_another(archive, copy):
+    store, larger = copy("memory"), PROGRAMS["memory"]((0.2, 0.4))
+    with pytest.raises(nx.StoreError, match="other results"):
+        nx.save(larger.assign(memory_input=2 * larger.memory_input), store)
+    with pytest.warns(nx.ConvergenceWarning, match="keeps the grids, steps"):
+        nx.save(larger, store)
+    found = nx.load(store).memory_input
+    np.testing.assert_array_equal(found[1:], nx.load(archive / "memory.zarr").memory_input)
+    np.testing.assert_array_equal(found[0], larger.memory_input[0])
+
+
+def test_a_run_with_path_memory_goes_on_as_one_run_would(copy):
+    nx.save(longer := PROGRAMS["remembering"](48), store := copy("remembering"))
+    np.testing.assert_array_equal(nx.load(store).position[..., 16:], longer.position[..., 16:])
+
+
+def test_a_fit_that_was_half_written_is_not_mixed_with_todays(copy):
+    store = copy("study")
+    (store / "path/embedding/memory_input/c/1/0/0").unlink()
+    forces = nx.load(store, group="forces")
+    today = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=[0.0, 0.2]), forces=forces)
+    with Store.for_writing(Folder.at(store)) as opened:
+        Plan(opened, "path/embedding", today, recorded=True).run()
+    found = nx.load(store, group="path/embedding")
+    np.testing.assert_array_equal(found.memory_drift[1], today.memory_drift[1])

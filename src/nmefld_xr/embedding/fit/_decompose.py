@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Point, map_points
+from nmefld_xr.core import Point, map_points, repeatable
 from nmefld_xr.embedding.common import (
     REACH_INPUTS,
     check_poles,
@@ -126,6 +126,7 @@ def noise_embedding(
     return carried(forces, ["truncation_error"]).assign(variables).assign_attrs(attrs)
 
 
+@repeatable()
 def decompose(
     forces: xr.Dataset,
     *,

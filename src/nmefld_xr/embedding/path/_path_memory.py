@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.core import Point, map_points
+from nmefld_xr.core import Point, map_points, repeatable
 from nmefld_xr.electronic import electronic_forces, mesh
 from nmefld_xr.embedding.common import (
     REACH_INPUTS,
@@ -151,6 +151,7 @@ def _check_forces(model: Model, forces: xr.Dataset) -> list[str]:
     return [*inputs, *needed]
 
 
+@repeatable()
 def path_memory(
     model: Model,
     *,

@@ -13,7 +13,7 @@ from nmefld_xr.io.store._load import NETCDF, open_source, read_group
 from nmefld_xr.io.store.backend import LOCKS, Folder, Location, replacing
 from nmefld_xr.io.store.export import write_netcdf
 from nmefld_xr.io.store.format import Store, check_format, group_path
-from nmefld_xr.io.store.resume import Plan, refusal
+from nmefld_xr.io.store.resume import Plan, plan_save, refusal
 
 
 def save(
@@ -81,7 +81,10 @@ def _save_group(
 ) -> None:
     if store.groups and not group and "" not in store.groups and not overwrite:
         raise refusal(store.folder.name, [f"it has the groups {', '.join(store.groups)}"])
-    plan = Plan(store, group, dataset, fresh=overwrite, alone=overwrite and not group)
+    if overwrite:
+        plan = Plan(store, group, dataset, fresh=True, alone=not group)
+    else:
+        plan = plan_save(store, group, dataset)
     store.folder.check_space(plan.missing_bytes + (copies - 1) * plan.total_bytes)
     plan.run()
 

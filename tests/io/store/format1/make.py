@@ -1,4 +1,4 @@
-"""Remake `store.zip` and `stores.tar.xz`, with the source of commit 5c8b888 on PYTHONPATH.
+"""Remake the archives that the arguments name, with commit 5c8b888 on PYTHONPATH.
 
 Every release must read, resume and extend the committed files, so do not replace them lightly.
 """
@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import programs
 
 import nmefld_xr as nx
 from nmefld_xr.cli import app
@@ -38,9 +39,7 @@ def with_kills(write, name, kills):
     os.replace = replace
 
 
-def archive():
-    import programs
-
+def stores():
     in_study = {
         "in-fit": "non-markovian/embedding/friction_rate/c/1/0/0",
         "in-run": "non-markovian/ensemble/position/c/1/0/1",
@@ -52,15 +51,28 @@ def archive():
         programs.forces: "friction_spectrum/c/1/0/0",
     }.items():
         with_kills(partial(nx.save, program()), program.__name__, {"killed": file})
-    with tarfile.open(HERE / "stores.tar.xz", "w:xz", preset=9) as stores:
-        for store in sorted(Path().glob("*.zarr")):
-            stores.add(store)
+    pack("stores")
+
+
+def changed():
+    for program in (programs.hot, programs.memory, programs.remembering):
+        nx.save(program(), f"{program.__name__}.zarr")
+    pack("changed")
+
+
+def store():
+    run("study.toml", "store.zarr")
+    shutil.make_archive(str(HERE / "store"), "zip", "store.zarr")
+
+
+def pack(name):
+    with tarfile.open(HERE / f"{name}.tar.xz", "w:xz", preset=9) as archive:
+        for each in sorted(Path().glob("*.zarr")):
+            archive.add(each)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
-        os.chdir(folder)
-        archive()
-        if "--all" in sys.argv:
-            run("study.toml", "store.zarr")
-            shutil.make_archive(str(HERE / "store"), "zip", "store.zarr")
+    for name in sys.argv[1:]:
+        with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+            os.chdir(folder)
+            {"store": store, "stores": stores, "changed": changed}[name]()

@@ -30,3 +30,27 @@ def forces(gate=(0.0, 0.1), slope=0.02):
         parameters={"gate": list(gate)},
     )
     return nx.electronic_forces(model, x=np.r_[-4:5:2.0], omega=np.r_[0:0.5:0.05], t=[0, 10])
+
+
+def _coarse(phi):
+    model = nx.donor_acceptor(delta=0.1, phi=phi)
+    return model, nx.electronic_forces(model, x=np.r_[-16:17:4.0], t=[0, 10])
+
+
+def hot(trajectories=16, samples=32, seed=1):
+    """An ensemble whose default step was 4, and is smaller today."""
+    times = {"duration": 100 * (samples - 1), "interval": 100}
+    white = nx.markovian(_coarse(0.7)[1])
+    return nx.propagate(white, trajectories, **times, seed=seed, chunks=CHUNKS)
+
+
+def memory(phi=(0.4,)):
+    """Path memory, some of whose states have the other sign today."""
+    model, forces = _coarse(list(phi))
+    return nx.path_memory(model, forces=forces, states=12, tolerance=0.05)
+
+
+def remembering(samples=16):
+    """An ensemble whose checkpoints hold those states."""
+    times = {"duration": 100 * (samples - 1), "dt": 2, "interval": 100}
+    return nx.propagate(memory(), 16, **times, seed=1, chunks=CHUNKS)

@@ -262,3 +262,12 @@ def test_many_groups_in_one_computation(path, monkeypatch):
         assert commits.count(str(path / "zarr.json")) <= 3
         for name, each in parts.items():
             xr.testing.assert_identical(nx.load(path, group=name), each)
+
+
+def test_a_lazy_scalar_is_compared_like_any_block(path):
+    def total(*parts):
+        return xr.Dataset({"total": ((), da.from_array(np.array(parts)).sum())})
+
+    nx.save(total(1.0, 2.0), path)
+    nx.save(total(0.5, 2.5), path)
+    assert_refused(total(1.0, 3.0), path)

@@ -8,13 +8,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io.store.format import (
-    PARKED,
-    Group,
-    Index,
-    Store,
-    survey,
-)
+from nmefld_xr.io.store.format import PARKED, Group, Index, Store, survey
 from nmefld_xr.io.store.resume._matching import (
     Identities,
     changed_values,
@@ -30,22 +24,19 @@ from nmefld_xr.io.store.resume._recorded import as_recorded, same_points, with_s
 from nmefld_xr.io.store.resume._reuse import Chunks, Differs, Reuse
 from nmefld_xr.schema import SCALES
 
-_UPGRADE = (
-    " If release 1.0.0 began it, some default steps, grids and fits have changed since. To go on, "
-    "give the stored dt, interval and x, and propagate the embedding "
-    "that was saved then, as `load` returns it."
-)
+#: The scales that only suggest defaults, and that the first release estimated otherwise.
+_ESTIMATES = ("fastest_rate", "relaxation_time")
 
 
 class Mismatch(StoreError):
     """A store holds other results than those that are to be written."""
 
 
-def refusal(name: str, reasons: list[str], advice: str = "") -> StoreError:
+def refusal(name: str, reasons: list[str]) -> StoreError:
     more = f"; and {len(reasons) - 5} more" if len(reasons) > 5 else ""
     return Mismatch(
         f"{name} holds other results: {'; '.join(reasons[:5])}{more}. Nothing was changed. "
-        f"Write to another path, or ask to overwrite it.{advice}"
+        "Write to another path, or ask to overwrite it."
     )
 
 
@@ -100,6 +91,7 @@ class Holdings:
 
     def _start_afresh(self) -> None:
         self._old: Group | None = None
+        self._record = Record()
         self._chunks = {name: Chunks() for name in self._new.bulk}
         self._damaged: list[str] = []
         self._verified = False
@@ -109,14 +101,13 @@ class Holdings:
             vars(self).pop(cached, None)
 
     def _refusal(self, reasons: list[str]) -> StoreError:
-        first_release = not self._trusted and "nmefld_checksum" not in self.store.attrs(self._path)
-        return refusal(self._folder.name, reasons, _UPGRADE if first_release else "")
+        return refusal(self._folder.name, reasons)
 
     def _continue(self, recorded: bool, derived: bool) -> None:
         if recoded := self.store.recoded(self._path):
             raise self._refusal([f"xarray has written {', '.join(recoded[:3])} there"])
         old, given = self.store.group(self._path), self._new
-        self._old = old
+        self._old, self._record = old, Record.of(self.store, self._path, old)
         new = with_stored_labels(as_recorded(given, old) if recorded else given, old)
         lazy = any(self._variables[name].chunks is not None for name in new.bulk)
         reasons = differences(old, new, digests=self._trusted and lazy)
@@ -137,6 +128,8 @@ class Holdings:
         self._new = dataclasses.replace(new, attrs=new.attrs | old.attrs) if self._trusted else new
         self._chunks = {name: Chunks() for name in new.bulk}
         self._match(old, new)
+        if self._trusted and old.attrs.get("stage") == "embedding":
+            self._drop_torn_points(old, new)
         try:
             self._compare(Reuse(self._folder, old, new, self._variables, self._chunks), recorded)
         except Differs as error:
@@ -185,6 +178,16 @@ class Holdings:
                 chunks.dropped = list(stored.values())
             self._take_parked(name)
 
+    def _drop_torn_points(self, old: Group, new: Group) -> None:
+        """The tables of a sweep point must come from one fit. Another release's would not match."""
+        sweep = tuple(new.layout.sweep)
+        n, arrays = len(sweep), new.arrays
+        own = [name for name in self._lazy if name in old.bulk and arrays[name].dims[:n] == sweep]
+        lacking = (arrays[name].indices() - self._chunks[name].kept.keys() for name in own)
+        torn = {index[:n] for indices in lacking for index in indices}
+        for chunks in map(self._chunks.__getitem__, own):
+            chunks.kept = {index: at for index, at in chunks.kept.items() if index[:n] not in torn}
+
     def _take_parked(self, name: str) -> None:
         """Use what an earlier attempt has parked."""
         chunks = self._chunks[name]
@@ -207,11 +210,15 @@ class Holdings:
                     reuse.new,
                     self._folder,
                 )
-            else:
+                continue
+            try:
                 reuse.check_in_memory(name, exactly=not self._trusted)
+            except Differs:
+                if not (self._record.first_release and name in _ESTIMATES):
+                    raise
+                self._chunks[name].kept.clear()
         if not self._trusted and any(each.kept or each.dropped for each in self._chunks.values()):
-            record = Record.read(self._folder, reuse.old)
-            self._verified = reuse.check_lazy(record, self._recipes, self._target)
+            self._verified = reuse.check_lazy(self._record, self._recipes, self._target)
 
     @cached_property
     def _lazy(self) -> dict[str, Any]:

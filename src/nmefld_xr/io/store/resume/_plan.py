@@ -12,19 +12,9 @@ from typing import Any
 import numpy as np
 
 from nmefld_xr.errors import StoreError
-from nmefld_xr.io.store.format import (
-    PARKED,
-    Group,
-    Handover,
-    Index,
-    edition_of,
-    provenance,
-)
+from nmefld_xr.io.store.format import PARKED, Group, Handover, Index, edition_of, provenance
 from nmefld_xr.io.store.resume._holdings import Holdings, described
-from nmefld_xr.io.store.resume._matching import (
-    digest,
-    only_appends,
-)
+from nmefld_xr.io.store.resume._matching import digest, only_appends
 from nmefld_xr.io.store.resume._missing_chunks import Target, write_missing
 from nmefld_xr.io.store.resume._record import RECORD, Record
 from nmefld_xr.io.store.resume._reuse import Differs, Reuse
@@ -37,6 +27,9 @@ class Plan(Holdings):
         stored = self.store.bookkeeping(self._path) if self._old is not None else {}
         merged = self._origin | stored | provenance(self._origin, stored)
         return {k: v for k, v in merged.items() if k not in ("nmefld_complete", "nmefld_checksum")}
+
+    def _new_record(self, checksums: dict[str, list[str | None]]) -> Record:
+        return Record(self._recipes, checksums, first_release=self._record.first_release)
 
     def _begin(self) -> None:
         store, path, new = self.store, self._path, self._new
@@ -71,7 +64,7 @@ class Plan(Holdings):
                 array.write(folder, index, data[array.cut(index)], files.get(index, ""))
                 advance(array.file_size)
         if not self._parks and not self._trusted:
-            Record(self._recipes).write(self._folder, self._new)
+            self._new_record({}).write(self._folder, self._new)
         return targets
 
     def _park(self, name: str) -> dict[Index, str]:
@@ -120,7 +113,7 @@ class Plan(Holdings):
         checksums = self._checksums()
         edition = digest([described(new), checksums, _labels_digest(new.labels.values())])
         bookkeeping = self._bookkeeping() | {"nmefld_checksum": edition}
-        record = Record(self._recipes, {name: checksums[name] for name in self._recipes})
+        record = self._new_record({name: checksums[name] for name in self._recipes})
         if not self._parks:
             if not self._trusted:
                 record.write(self._folder, new)
@@ -130,7 +123,7 @@ class Plan(Holdings):
             self._check_dropped(self._old)
         before = edition_of(store.attrs(path))
         if self._old is not None and before is not None and only_appends(self._old, new):
-            record.earlier = [*Record.read(self._folder, self._old).earlier, before]
+            record.earlier = [*self._record.earlier, before]
         parked = {
             name: {new.arrays[name].file(index): file for index, file in files.items()}
             for name, files in self._files.items()
@@ -142,9 +135,10 @@ class Plan(Holdings):
 
     def _keep(self) -> None:
         """Leave a dataset that is done. Its recipes spare the next save a comparison."""
-        if self._verified and self._old is not None:
-            earlier = Record.read(self._folder, self._old).earlier
-            Record(self._recipes, self._checksums(), earlier).write(self._folder, self._new)
+        if self._verified:
+            record = self._new_record(self._checksums())
+            record.earlier = self._record.earlier
+            record.write(self._folder, self._new)
         self.store.tidy(self._path)
 
     def run(self, advance: Callable[[int], None] = lambda size: None) -> None:

@@ -174,7 +174,14 @@ class Reuse:
         unproved = {name: self._unproved(name, record, recipes[name]) for name in recipes}
         computed = any(unproved.values())
         if CHECKPOINT in unproved and self._is_chained(CHECKPOINT):
-            self._drop_unwitnessed(unproved.pop(CHECKPOINT))
+            checkpoints = unproved.pop(CHECKPOINT)
+            if record.first_release and self.old.attrs.get("embedding_method") == "path":
+                # That release left the signs of the memory's states to chance. No sample shows
+                # them, so the samples are compared with a run from t = 0.
+                for index in checkpoints:
+                    del self.chunks[CHECKPOINT].kept[index]
+            else:
+                self._drop_unwitnessed(checkpoints)
         targets = {}
         for name in recipes:
             whole, wanted = target(name), mask(self.new.arrays[name], unproved.get(name, ()))
