@@ -239,16 +239,23 @@ def test_new_variables_and_lazy_text(path):
 
 
 def test_a_recorded_stage_keeps_its_scales_and_gains_nothing(path):
-    nx.save(walk(), path, group="a")
-    later = walk((0.0, 0.2, 0.4)).assign_attrs(ensemble_method="new")
-    later = later.assign(mode_mass=2 * later.mode_mass.variable, extra=later.status)
+    nx.save(walk().rename(mode_mass="fastest_rate"), path, group="a")
+    expected = walk((0.0, 0.2, 0.4)).rename(mode_mass="fastest_rate")
+    later = expected.assign_attrs(ensemble_method="new")
+    later = later.assign(fastest_rate=2 * later.fastest_rate.variable, extra=later.status)
     with Store.for_writing(Folder.at(path)) as store:
         with pytest.raises(nx.StoreError, match="ensemble_method"):
             Plan(store, "a", later, trusted=True)
         Plan(store, "a", later, recorded=True).run()
-    expected = walk((0.0, 0.2, 0.4))
-    expected.mode_mass[1] *= 2
+    expected.fastest_rate[1] *= 2
     xr.testing.assert_identical(nx.load(path, group="a"), expected)
+
+
+def test_a_recorded_stage_notices_another_mass(path):
+    nx.save(first := walk(), path)
+    heavier = first.assign(mode_mass=2 * first.mode_mass.variable)
+    with Store.for_writing(Folder.at(path)) as store, pytest.raises(nx.StoreError, match="mass"):
+        Plan(store, "", heavier, recorded=True)
 
 
 def test_many_groups_in_one_computation(path, monkeypatch):
