@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -25,6 +25,14 @@ def warn(message: str) -> None:
     distributed = sys.modules.get("distributed")
     emit = warnings.warn if distributed is None else distributed.warn
     emit(message, ConvergenceWarning, stacklevel=2)
+
+
+def caution(message: str) -> None:
+    """Warn of input that may not mean what was intended, at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("nmefld_xr."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -50,6 +58,15 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if number and float(value).is_integer() and value >= minimum:
         return int(value)
     raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def per_mode(value: Any, modes: Sequence[str], name: str) -> dict[str, Any]:
+    """An argument that is given once for all modes, or as a mapping over some of them."""
+    if not isinstance(value, Mapping):
+        return {} if value is None else dict.fromkeys(modes, value)
+    for mode in value.keys() - set(modes):
+        raise InputError(f"{name} names the mode {mode!r}. {suggestion(mode, modes)}")
+    return dict(value)
 
 
 def check_memory(needed: float, what: str, advice: str) -> None:

@@ -1,11 +1,10 @@
 """Hamiltonians, leads, potentials and the ready-made models.
 
-A `Model` holds a sweep. The solvers read one point of it, a `System`.
+A `Model` holds a sweep. The solvers read one point of it, a `System`. `entries` reads the numbers,
+formulas, functions and tables that a model is written in.
 """
 
-from nmefld_xr.models._fingerprint import Digests, Unknowable, fingerprint
 from nmefld_xr.models._model import Lead, Model, check_model
-from nmefld_xr.models._potentials import double_well, harmonic, mass_key, morse, tabulated
 from nmefld_xr.models._reach import NARROWEST, level_width, unreachable
 from nmefld_xr.models._ready_made import (
     anderson_holstein,
@@ -15,9 +14,22 @@ from nmefld_xr.models._ready_made import (
     two_mode_junction,
 )
 from nmefld_xr.models._spec import model_from_table, potential_from_table
-from nmefld_xr.models._system import Field, Reservoir, System
-from nmefld_xr.models._terms import Scope, Template, term
+from nmefld_xr.models._system import Reservoir, System
 from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
+from nmefld_xr.models.entries import (
+    Digests,
+    Field,
+    Scope,
+    Template,
+    Unknowable,
+    double_well,
+    fingerprint,
+    harmonic,
+    mass_key,
+    morse,
+    tabulated,
+    term,
+)
 
 __all__ = [
     "NARROWEST",

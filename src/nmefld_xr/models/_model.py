@@ -12,15 +12,32 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError, check_choice
-from nmefld_xr.models import _entries
-from nmefld_xr.models._entries import Entry, Sum, number
+from nmefld_xr.errors import InputError, check_choice, per_mode
 from nmefld_xr.models._parameters import check_name, coordinate
-from nmefld_xr.models._potentials import Table, mass_key
 from nmefld_xr.models._reach import check_reach
 from nmefld_xr.models._system import Reservoir, System
-from nmefld_xr.models._terms import Constant, Nested, Scope, Term, Values, names_of, term
 from nmefld_xr.models._well import Limits, lowest_point
+from nmefld_xr.models.entries import (
+    Constant,
+    Entry,
+    Nested,
+    Scope,
+    Sum,
+    Table,
+    Term,
+    Values,
+    amplitudes,
+    hermitian,
+    leaves,
+    mass_key,
+    names_of,
+    number,
+    oscillator,
+    pairwise,
+    real,
+    term,
+    widths,
+)
 from nmefld_xr.schema import BOUNDARIES, FloatArray, Layout
 
 #: A k_BT above this many eV is taken for a temperature in kelvin that lacks its unit.
@@ -63,13 +80,6 @@ class Lead:
     mu: Any = 0.0
     bandwidth: Any = math.inf
     cutoff: Any = Reservoir.cutoff
-
-
-def _by_mode(value: Any, scope: Scope, label: str) -> dict[str, Any]:
-    """An option that is the same for all modes, or a mapping over some of them."""
-    if isinstance(value, Mapping):
-        return {scope.mode(mode, label): each for mode, each in value.items()}
-    return {} if value is None else dict.fromkeys(scope.modes, value)
 
 
 class Model:
@@ -155,20 +165,20 @@ class Model:
         scope = Scope(self.modes, tuple(self._parameters), length_unit)
         parts = potential if isinstance(potential, list | tuple) else [potential]
         total = Sum([term(part, "energy", scope, "potential") for part in parts])
-        self._potential = Entry(total, "potential", _entries.real)
+        self._potential = Entry(total, "potential", real)
         self._hamiltonian = Entry(
-            term(hamiltonian, "energy", scope, "hamiltonian"), "hamiltonian", _entries.hermitian
+            term(hamiltonian, "energy", scope, "hamiltonian"), "hamiltonian", hermitian
         )
         self._mass = self._read_mass(mass, scope)
         pairs = None if interaction is None else term(interaction, "energy", scope, "interaction")
         self._lead_numbers, couplings = self._read_leads(leads, scope)
         terms = [total, self._hamiltonian.term, *couplings.values(), *filter(None, [pairs])]
-        self._limits, self._boundary = self._read_range(limits, boundary, terms, scope)
+        self._limits, self._boundary = self._read_range(limits, boundary, terms)
 
         first = next(self._points(()))
         probes = self._probes(first)
         self._sites = self._hamiltonian.field(self.modes, self._values(first))(probes).shape[-1]
-        form = partial(_entries.pairwise, self._sites)
+        form = partial(pairwise, self._sites)
         self._interaction = Entry(pairs, "interaction", form) if pairs else None
         self._couplings = {
             name: self._coupling(name, field, each) for (name, field), each in couplings.items()
@@ -177,13 +187,13 @@ class Model:
 
     def _read_mass(self, mass: Any, scope: Scope) -> dict[str, tuple[Term, bool]]:
         """Each mode's mass, or else (marked True) the frequency whose inverse it is."""
-        given, masses = _by_mode(mass, scope, "mass"), {}
+        given, masses = per_mode(mass, self.modes, "mass"), {}
         for mode in self.modes:
-            oscillator = _entries.oscillator_frequency(self._potential.term, mode)
+            well = oscillator(self._potential.term, mode)
             if mode in given:
                 masses[mode] = term(given[mode], "mass", scope, "mass"), False
-            elif oscillator and self._length_unit == "1":
-                masses[mode] = oscillator.arguments["frequency"], True
+            elif well and self._length_unit == "1":
+                masses[mode] = well.arguments["frequency"], True
             else:
                 raise InputError(
                     f"mass is needed for {mode}, which is no dimensionless oscillator."
@@ -219,29 +229,29 @@ class Model:
     def _coupling(self, name: str, field: str, given: Term) -> Entry:
         label = f"{field} of the lead {name!r}"
         if field == "coupling":
-            return Entry(given, label, partial(_entries.amplitudes, self._sites))
+            return Entry(given, label, partial(amplitudes, self._sites))
         # A site whose width is written as 0 needs no channel, which makes a hierarchy smaller.
         listed = enumerate(given.entries if isinstance(given, Nested) else [])
         idle = [site for site, each in listed if isinstance(each, Constant) and each.value == 0]
         coupled = [site for site in range(self._sites) if site not in idle] or [0]
-        return Entry(given, label, partial(_entries.widths, self._sites, coupled))
+        return Entry(given, label, partial(widths, self._sites, coupled))
 
     def _read_range(
-        self, limits: Any, boundary: Any, terms: list[Term], scope: Scope
+        self, limits: Any, boundary: Any, terms: list[Term]
     ) -> tuple[Limits, dict[str, str]]:
         ranges: dict[str, tuple[float, float]] = {}
-        for table in _entries.leaves(terms):
+        for table in leaves(terms):
             for mode, points in table.grid.items() if isinstance(table, Table) else ():
                 low, high = ranges.get(mode, (-math.inf, math.inf))
                 ranges[mode] = max(low, float(points[0])), min(high, float(points[-1]))
                 if ranges[mode][0] >= ranges[mode][1]:
                     raise InputError(f"The tables have no range of {mode} in common.")
-        for mode, pair in _by_mode(limits, scope, "limits").items():
+        for mode, pair in per_mode(limits, self.modes, "limits").items():
             ends = units.to_internal(pair, "length", name="limits", length_unit=self._length_unit)
             if np.shape(ends) != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
                 raise InputError(f"limits of {mode} must be finite (low, high), not {pair!r}.")
             ranges[mode] = float(ends[0]), float(ends[1])
-        kinds = _by_mode(boundary, scope, "boundary")
+        kinds = per_mode(boundary, self.modes, "boundary")
         for mode, kind in kinds.items():
             if check_choice("boundary", kind, BOUNDARIES) in BOUNDARIES[2:] and mode not in ranges:
                 raise InputError(f"The {kind} boundary of {mode} needs limits.")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
-from nmefld_xr.models._formula import CONSTANTS
+from nmefld_xr.models.entries import CONSTANTS
 from nmefld_xr.schema import RESERVED
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
 from nmefld_xr.models._model import Lead, Model
-from nmefld_xr.models._potentials import harmonic, morse
+from nmefld_xr.models.entries import harmonic, morse
 
 #: Each parameter's label, and whether it must be positive.
 _PARAMETERS = {

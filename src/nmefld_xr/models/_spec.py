@@ -12,8 +12,9 @@ import numpy as np
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.models import _potentials, _ready_made
+from nmefld_xr.models import _ready_made
 from nmefld_xr.models._model import Lead, Model
+from nmefld_xr.models.entries import double_well, harmonic, morse, tabulated
 from nmefld_xr.schema import FloatArray
 
 #: Reads a table whose header names the given modes, as (name, unit or None, values) a column.
@@ -28,10 +29,10 @@ _MODELS: dict[str, Callable[..., Model]] = {
     "general": Model,
 }
 _POTENTIALS: dict[str, Callable[..., Any]] = {
-    "harmonic": _potentials.harmonic,
-    "morse": _potentials.morse,
-    "double-well": _potentials.double_well,
-    "tabulated": _potentials.tabulated,
+    "harmonic": harmonic,
+    "morse": morse,
+    "double-well": double_well,
+    "tabulated": tabulated,
 }
 _SYMBOLS = {
     "φ": "phi",
@@ -114,7 +115,7 @@ class _Entries:
             arguments = _arguments(entry, self.from_file, where)
             unit = "eV**0.5" if where.endswith(".coupling") else "eV"
             grid, (name, found, values) = self.from_file(**arguments)
-            return _potentials.tabulated(grid, values * self.scale(name, found, unit))
+            return tabulated(grid, values * self.scale(name, found, unit))
         return potential_from_table(entry, where)
 
     def scale(self, name: str, unit: str | None, target: str) -> float:

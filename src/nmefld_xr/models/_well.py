@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.models._system import STEP, Field
+from nmefld_xr.models.entries import STEP, Field
 from nmefld_xr.schema import FloatArray
 
 #: For each mode (low, high), or None where the model states no range.

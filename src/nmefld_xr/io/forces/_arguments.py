@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError, check_choice, check_memory, suggestion
-from nmefld_xr.io.forces.convert import FRICTION, NOISE, per_mode
+from nmefld_xr.errors import InputError, caution, check_choice, check_memory, per_mode, suggestion
+from nmefld_xr.io.forces.convert import FRICTION, NOISE
 from nmefld_xr.io.forces.parsing import (
     Source,
     is_length,
@@ -212,17 +211,14 @@ def masses(mass: Any, source: Source, layout: Layout, angles: Container[str]) ->
         result = result if len(values) > 1 else result.squeeze(drop=True)
         if layout.length_unit != "1" and not _unit_of(mass) and 0 < values[0] < 239:
             atomic = values[0] / units.to_internal("1 u", "mass", name="u", length_unit="angstrom")
-            warnings.warn(
-                f"A bare mass is in ħ²/(eV Å²), so {values[0]:g} is {atomic:.4g} u.", stacklevel=3
-            )
+            caution(f"A bare mass is in ħ²/(eV Å²), so {values[0]:g} is {atomic:.4g} u.")
         if source.chords is not None and "mode_mass" in source.data:
             own = float(source.data["mode_mass"]) * (units.factor(_MASS, "u") or 0)
             if abs(values[0] / float(source.data["mode_mass"]) - 1) > 0.05:
-                warnings.warn(
+                caution(
                     f"{source.name}: the atoms that move along this path weigh {own:.4g} u, but "
                     f"mass={mass!r}. That is right if the tensor was computed for another isotope. "
-                    "Otherwise leave the mass out.",
-                    stacklevel=3,
+                    "Otherwise leave the mass out."
                 )
     if not (np.isfinite(result) & (result > 0)).all():
         raise InputError(f"mass must be positive and finite, not {mass or result.values!r}.")

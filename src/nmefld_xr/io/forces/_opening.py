@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from nmefld_xr.errors import InputError, suggestion
+from nmefld_xr.errors import InputError, caution, suggestion
 from nmefld_xr.io.forces import _arguments, convert
 from nmefld_xr.io.forces.layouts import holds_a_potential, open_source
 from nmefld_xr.io.forces.parsing import Hints, Source, is_path
@@ -18,10 +18,9 @@ def _components(source: Source, components: Any, role: str) -> None:
     if "mode" in source.data.dims:
         convert.select_components(source, components)
     elif source.chords is not None and (isinstance(components, str) or len(components) == 1):
-        warnings.warn(
+        caution(
             f"{source.name}: the tensor is projected on the path's tangent, since a Cartesian "
-            f"component is not the friction along a path. Leave out components={components!r}.",
-            stacklevel=4,
+            f"component is not the friction along a path. Leave out components={components!r}."
         )
     elif source.chords is not None:
         raise source.error("a path is one mode, along its tangent. Leave out components=.")

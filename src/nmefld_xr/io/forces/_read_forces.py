@@ -1,7 +1,6 @@
 """Forces from other programs' files and from arrays."""
 
 import hashlib
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nmefld_xr.errors import caution
 from nmefld_xr.io.forces import _arguments, convert
 from nmefld_xr.io.forces._opening import open_all
 from nmefld_xr.io.forces.convert import with_scales
@@ -202,10 +202,9 @@ def _theorem_at(
         thermal = implied > 0 and convert.theorem_of(*spectra, implied)
         if kT.size == 1 and not (thermal and abs(implied / kT.item() - 1) > 0.02):
             return "given"
-    warnings.warn(
+    caution(
         f"{source.name}: the noise is taken as it was read, and is not that of this temperature. "
-        "To make it from the temperature, pass noise='quantum' or noise='classical'.",
-        stacklevel=3,
+        "To make it from the temperature, pass noise='quantum' or noise='classical'."
     )
     return "given"
 

@@ -3,9 +3,7 @@
 Such a dataset has no modes. Where another ensemble has ``mode``, it has ``atom`` and ``axis``.
 """
 
-from dataclasses import replace
-
-from nmefld_xr.schema.variables._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable, errors_of
 
 STRUCTURE = {
     "atom": Variable("atom", "1", "index of the atom", "int64"),
@@ -33,11 +31,6 @@ ESTIMATES = {
     "mean_rotational_level": Variable("", "1", "mean rotational level"),
 }
 
-ERRORS = {
-    f"{name}_error": replace(estimate, long_name=f"standard error of the {estimate.long_name}")
-    for name, estimate in ESTIMATES.items()
-}
-
 OTHERS = {
     "scattering_angle": Variable("bin", "degree", "angle from the surface normal"),
     "final_polar_angle": Variable("trajectory", "degree", "final angle from the surface normal"),
@@ -46,4 +39,4 @@ OTHERS = {
     "final_rotational_level": Variable("trajectory", "1", "final rotational level, not rounded"),
 }
 
-VARIABLES = STRUCTURE | TRAJECTORIES | ESTIMATES | ERRORS | OTHERS
+VARIABLES = STRUCTURE | TRAJECTORIES | ESTIMATES | errors_of(ESTIMATES) | OTHERS

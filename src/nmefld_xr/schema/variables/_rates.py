@@ -1,8 +1,6 @@
 """Variables of rates from the reactive flux."""
 
-from dataclasses import replace
-
-from nmefld_xr.schema.variables._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable, errors_of
 
 #: Each of these has a standard error, named with the suffix ``_error``.
 ESTIMATES = {
@@ -12,15 +10,10 @@ ESTIMATES = {
     "transmission_coefficient": Variable("", "1", "transmission coefficient κ"),
 }
 
-ERRORS = {
-    f"{name}_error": replace(estimate, long_name=f"standard error of the {estimate.long_name}")
-    for name, estimate in ESTIMATES.items()
-}
-
 OTHERS = {
     "plateau_start": Variable("", "hbar/eV", "time from which κ(t) is averaged"),
     "plateau_end": Variable("", "hbar/eV", "time at which the trajectories end"),
     "n_beads": Variable("", "1", "number of beads", "int64"),
 }
 
-VARIABLES = ESTIMATES | ERRORS | OTHERS
+VARIABLES = ESTIMATES | errors_of(ESTIMATES) | OTHERS

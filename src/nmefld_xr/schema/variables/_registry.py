@@ -11,6 +11,7 @@ from nmefld_xr.schema.variables import (
     _statistics,
     _surface,
     _transport,
+    _verdict,
 )
 from nmefld_xr.schema.variables._variable import Variable
 
@@ -19,6 +20,7 @@ _STAGES = (
     _embedding,
     _ensemble,
     _statistics,
+    _verdict,
     _balance,
     _surface,
     _quantum,

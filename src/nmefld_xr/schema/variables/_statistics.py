@@ -4,11 +4,8 @@ A statistic of a table keeps the table's name and unit. So `current` and `popula
 with the forces, and lose the grid's dimensions here. Transients gain the dimension ``t``.
 """
 
-from dataclasses import replace
-
-from nmefld_xr.schema.variables import _verdict
 from nmefld_xr.schema.variables._forces import SURFACES
-from nmefld_xr.schema.variables._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable, errors_of
 
 COORDINATES = {
     "bin": Variable("bin", "1", "centre of the bin"),
@@ -37,11 +34,6 @@ MEANS = {
 
 _TABLES = {name: SURFACES[name] for name in ("current", "population")}
 
-ERRORS = {
-    f"{name}_error": replace(mean, long_name=f"standard error of the {mean.long_name}")
-    for name, mean in (MEANS | _TABLES).items()
-}
-
 OTHERS = {
     "excitation_method_error": Variable("mode", "1", "estimated error of the method in N_vib"),
     "batch_current": Variable("batch lead", "e*eV/hbar", "current of a batch of trajectories"),
@@ -62,4 +54,4 @@ OTHERS = {
     ),
 }
 
-VARIABLES = COORDINATES | MEANS | ERRORS | OTHERS | _verdict.VARIABLES
+VARIABLES = COORDINATES | MEANS | errors_of(MEANS | _TABLES) | OTHERS

@@ -1,8 +1,6 @@
 """Variables of scattering, escape and lifetimes."""
 
-from dataclasses import replace
-
-from nmefld_xr.schema.variables._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable, errors_of
 
 COORDINATES = {
     "exit_side": Variable("exit_side", "1", "end of the range", "str"),
@@ -24,11 +22,6 @@ ESTIMATES = {
     "lifetime": Variable("mode", "hbar/eV", "vibrational lifetime T₁"),
 }
 
-ERRORS = {
-    f"{name}_error": replace(estimate, long_name=f"standard error of the {estimate.long_name}")
-    for name, estimate in ESTIMATES.items()
-}
-
 OTHERS = {
     "energy_loss": Variable("trajectory", "eV", "energy loss"),
     "final_level": Variable("trajectory", "1", "final vibrational level, from the action"),
@@ -38,4 +31,4 @@ OTHERS = {
     "exponential": Variable("", "1", "whether the decay is consistent with one rate", "bool"),
 }
 
-VARIABLES = COORDINATES | ESTIMATES | ERRORS | OTHERS
+VARIABLES = COORDINATES | ESTIMATES | errors_of(ESTIMATES) | OTHERS

@@ -1,8 +1,6 @@
 """Variables of what is measured on a junction: the current's noise and its derivatives."""
 
-from dataclasses import replace
-
-from nmefld_xr.schema.variables._variable import Variable
+from nmefld_xr.schema.variables._variable import Variable, errors_of
 
 MEANS = {
     "total_noise": Variable("lead", "e**2*eV/hbar", "current noise at ω = 0"),
@@ -12,7 +10,4 @@ MEANS = {
     "inelastic_spectrum": Variable("lead", "e/eV", "inelastic spectrum (d²I/dV²) / (dI/dV)"),
 }
 
-VARIABLES = MEANS | {
-    f"{name}_error": replace(mean, long_name=f"standard error of the {mean.long_name}")
-    for name, mean in MEANS.items()
-}
+VARIABLES = MEANS | errors_of(MEANS)

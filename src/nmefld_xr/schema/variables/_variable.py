@@ -1,7 +1,8 @@
 """How a variable is declared."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,3 +48,11 @@ class Variable:
             units = re.sub(r"[*/]L\b(\*\*\d)?", "", self.units)
             units = re.sub(r"^L\b(\*\*\d)?", "1", units)
         return {"units": units, "long_name": self.long_name}
+
+
+def errors_of(estimates: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The standard error of each estimate, under its name and ``_error``."""
+    return {
+        f"{name}_error": replace(each, long_name=f"standard error of the {each.long_name}")
+        for name, each in estimates.items()
+    }

@@ -1,5 +1,6 @@
 """From what a layout gave to the schema's names, grids, units and kernels."""
 
+from nmefld_xr.io.forces.convert._conversion import convert, state_units
 from nmefld_xr.io.forces.convert._estimates import implied_temperature, with_scales
 from nmefld_xr.io.forces.convert._kernels import (
     THEOREMS,
@@ -9,6 +10,12 @@ from nmefld_xr.io.forces.convert._kernels import (
     theorem_of,
     with_time_kernels,
 )
+from nmefld_xr.io.forces.convert._mode_names import (
+    find_modes,
+    isotropic,
+    positions_of,
+    select_components,
+)
 from nmefld_xr.io.forces.convert._periods import close, completed, period_of
 from nmefld_xr.io.forces.convert._positions import (
     align_with_path,
@@ -17,21 +24,10 @@ from nmefld_xr.io.forces.convert._positions import (
     choose_grid,
     evaluate,
     on_grid,
-    per_mode,
     slope_force,
 )
 from nmefld_xr.io.forces.convert._rounding import mend_tensors
-from nmefld_xr.io.forces.convert._standard import (
-    FRICTION,
-    NOISE,
-    arrange,
-    convert,
-    find_modes,
-    isotropic,
-    positions_of,
-    select_components,
-    state_units,
-)
+from nmefld_xr.io.forces.convert._standard import FRICTION, NOISE, arrange
 
 __all__ = [
     "FRICTION",
@@ -53,7 +49,6 @@ __all__ = [
     "nonnegative",
     "on_grid",
     "passive",
-    "per_mode",
     "period_of",
     "positions_of",
     "select_components",

@@ -1,11 +1,11 @@
 """Complete a periodic grid that lacks its end point, as periodic codes write it."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
+from nmefld_xr.errors import caution
 from nmefld_xr.io.forces.parsing import Source
 from nmefld_xr.schema import FloatArray
 
@@ -39,10 +39,9 @@ def _lacks_end(tables: Iterable[xr.DataArray], mode: str) -> bool | None:
     if even and opened < 1.5 * inside + 1e-6 and closed > 2 * opened + 1e-6:
         return True
     if jump > 0.2 * step + 1e-6:
-        warnings.warn(
+        caution(
             f"A periodic grid holds both ends of its period, but the data differ between the ends "
-            f"of {mode}. If the end point is missing, repeat the first row at the period's end.",
-            stacklevel=5,
+            f"of {mode}. If the end point is missing, repeat the first row at the period's end."
         )
         return None
     return False

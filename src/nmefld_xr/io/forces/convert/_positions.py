@@ -7,22 +7,13 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Spline, line_spline, parity_of, rough_cells, unresolved_peak
-from nmefld_xr.errors import InputError, check_choice, suggestion, warn
+from nmefld_xr.errors import InputError, check_choice, per_mode, warn
 from nmefld_xr.io.forces.parsing import Source
 from nmefld_xr.models import Scope, mass_key, term
 from nmefld_xr.schema import BOUNDARIES, MODE_DIMS, VARIABLES, Array, FloatArray, Layout
 
 #: Two files agree on a position if they differ by less than this share of the range.
 _SAME = 1e-4
-
-
-def per_mode(value: Any, modes: Sequence[str], name: str) -> dict[str, Any]:
-    """An argument that is given once for all modes, or as a mapping over them."""
-    if not isinstance(value, Mapping):
-        return {} if value is None else dict.fromkeys(modes, value)
-    for mode in value.keys() - set(modes):
-        raise InputError(f"{name} names the mode {mode!r}. {suggestion(mode, modes)}")
-    return dict(value)
 
 
 def _same(a: FloatArray, b: FloatArray) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError
+from nmefld_xr.errors import InputError, caution
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.layouts import _aims
 from nmefld_xr.io.forces.parsing import Given, Source, is_path, is_unit, natural_order, trace
@@ -69,7 +69,7 @@ def _files(folder: Path) -> list[Path]:
     if len(counts) == len(held) > 2 and steps.min() == 1 < steps.max() and np.median(steps) == 1:
         at = int(steps.argmax())
         missing = re.sub(r"\d+", lambda n: f"{counts[at] + 1:0{len(n[0])}d}", list(held)[at].name)
-        warnings.warn(f"{folder / missing} is missing, so the path has a gap there.", stacklevel=6)
+        caution(f"{folder / missing} is missing, so the path has a gap there.")
     return [each / name for each in held]
 
 
@@ -203,10 +203,9 @@ def read(given: Given) -> Source:
         rates.append(np.einsum("i,ij...,j->...", e, tensor.values, e))
         directions.append(e)
     if (outside := 1 - min(e @ e for e in directions)) > 0.2:
-        warnings.warn(
+        caution(
             f"{name}: up to {outside:.0%} of the kinetic energy along the path is in atoms that "
-            "the tensor leaves out. They are taken to feel no friction.",
-            stacklevel=6,
+            "the tensor leaves out. They are taken to feel no friction."
         )
 
     length = trace(flat)[0][-1]

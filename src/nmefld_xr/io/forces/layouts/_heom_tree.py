@@ -10,7 +10,6 @@ Any of these levels, or a folder above them, may be given.
 import itertools
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError, warn
+from nmefld_xr.errors import InputError, caution, warn
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.layouts import _heom_run
 from nmefld_xr.io.forces.layouts._heom_run import CURRENT, FILES, FORCE, KERNELS, Kernel, rows_of
@@ -269,7 +268,7 @@ def _check_steps(name: str, x: FloatArray) -> None:
             re.sub(r"(?<=[_-])0(?=\.[1-9])", "", f"x_{v + 0.0:g}")
             for v in (x[:-1] + x[1:])[even].round(9) / 2
         ]
-        warnings.warn(f"{name}: {_listed(names)} seems to be missing at every bias.", stacklevel=6)
+        caution(f"{name}: {_listed(names)} seems to be missing at every bias.")
 
 
 def _frequency(folder: Path, assumed: list[str]) -> float:

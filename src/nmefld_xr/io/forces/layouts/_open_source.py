@@ -1,13 +1,12 @@
 """The registry of layouts, which opens whatever `read_forces` is given."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.errors import InputError
+from nmefld_xr.errors import InputError, caution
 from nmefld_xr.io.forces.layouts import (
     _aims,
     _aims_path,
@@ -83,11 +82,10 @@ def _listed(given: Given) -> Source:
         return _stacked(given.value, given.role, given.hints)
     source = _stacked(given.value, given.role, given.hints)
     if source.layout.startswith(_aims.NAME) and len(given.value) > 1:
-        warnings.warn(
+        caution(
             f"{source.name}: the tensor is Cartesian, and a component is the friction along the "
             "path only if the path runs in that direction. With geometry.in beside each file and "
-            "the extra 'ase', it is projected on the path's tangent.",
-            stacklevel=5,
+            "the extra 'ase', it is projected on the path's tangent."
         )
     return source
 

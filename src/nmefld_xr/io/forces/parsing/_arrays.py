@@ -10,6 +10,7 @@ import xarray as xr
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import SIZE_LIMIT
 from nmefld_xr.io.forces.parsing._names import (
+    AXES,
     TAKEN,
     is_length,
     meaning,
@@ -19,7 +20,6 @@ from nmefld_xr.io.forces.parsing._names import (
 from nmefld_xr.io.forces.parsing._source import Hints
 from nmefld_xr.schema import MODE_DIMS, SCALES, VARIABLES
 
-_AXES = ("x", "omega", "t")
 _KEPT = ("boundary", "period", "long_name")
 
 
@@ -68,18 +68,18 @@ def from_xarray(name: str, data: xr.Dataset, hints: Hints) -> xr.Dataset:
         if written in modes or (key in data.dims and known != "x" and _names_a_mode(known, unit)):
             names[key] = written
         if key in data.coords and not data[key].ndim:  # a model's "frequency" is not ω
-            names[key] = written if known in _AXES and known != written else names[key]
+            names[key] = written if known in AXES and known != written else names[key]
     data = data.drop_vars([key for key, new in names.items() if not new], errors="ignore")
     names = {key: new for key, new in names.items() if new and new != key}
     if len(set(names.values())) < len(names) or set(names.values()) & set(data.variables):
         raise InputError(f"{name}: two of {list(data.variables)} hold the same thing.")
     for key, new in names.items():  # a grid that is stored beside its dimension, not as it
-        if new in _AXES and key in data.data_vars and data[key].ndim == 1:
+        if new in AXES and key in data.data_vars and data[key].ndim == 1:
             data = data.swap_dims({data[key].dims[0]: key})
     data = data.rename(
         {key: new for key, new in names.items() if key in (*data.variables, *data.dims)}
     )
-    for axis in _AXES:
+    for axis in AXES:
         if axis in data.variables and axis not in data.dims and data[axis].ndim == 1:
             data = data.swap_dims({data[axis].dims[0]: axis})
     return data.compute()
@@ -121,7 +121,7 @@ def from_arrays(
         beside = [arrays[key + end][0] for end in ("_unit", "_units") if key + end in arrays]
         unit = own or unit or next(map(text_of, beside), None)
         known = written if written in (*modes, *hints.modes) else meaning(written)
-        if known not in _AXES and known not in modes and _names_a_mode(known, unit):
+        if known not in AXES and known not in modes and _names_a_mode(known, unit):
             known = known if known in SCALES else written
         if known in variables:
             raise InputError(f"{name}: two arrays hold {known}.")

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.io.forces.parsing._names import LABELS, is_length, is_unit, meaning, split_heading
+from nmefld_xr.io.forces.parsing._names import (
+    AXES,
+    LABELS,
+    is_length,
+    is_unit,
+    meaning,
+    split_heading,
+)
 from nmefld_xr.schema import RESERVED, Array, FloatArray
 
 _BLOCK = 2**20  # characters parsed at once
@@ -22,7 +29,6 @@ _COMMENT_MARK = re.compile(rf"""^[\s"']*{_MARK}+""")
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.A)
 _DIGITS = re.compile(r"[-+]?\d*(?:[.,](\d*))?(?:[eEdD][-+]?(\d+))?", re.A)  # decimals, exponent
 _RULE = re.compile(r"[-=_*+|\s,;]*")
-_AXES = ("x", "t", "omega")
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,7 @@ def _numbered_lines(text: str) -> Iterator[tuple[int, int, str]]:
 def _names_an_axis(line: str, also: Sequence[str]) -> bool:
     """Whether a line could be a header. Titles may pass too."""
     words = re.findall(r"[^\W\d]\w*", line[:2000])
-    known = (*_AXES, "energy", "e", "friction", "potential")
+    known = (*AXES, "energy", "e", "friction", "potential")
     if any(meaning(word) in known for word in words) or any(name in line for name in also):
         return True
     return any(
@@ -156,7 +162,7 @@ def _choose_header(
     def merit(candidate: tuple[int, list[str], str]) -> tuple[bool, int, bool, int]:
         at, headings, line = candidate
         known = sum(
-            meaning(name) in _AXES or unit is not None or number(name) is not None
+            meaning(name) in AXES or unit is not None or number(name) is not None
             for name, unit in map(split_heading, headings)
         )
         return len(headings) == count, known, not _COMMENT_MARK.match(line), at

@@ -29,6 +29,8 @@ _HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|\s/\s(.*)|\sin\s(.*))", re.
 
 #: The names that are no parameter's. Any other may be swept.
 TAKEN = frozenset({*RESERVED, *SCALES, *SURFACES})
+#: What a table runs over, besides parameters.
+AXES = ("x", "omega", "t")
 #: Columns that hold names and not numbers.
 LABELS = ("lead", "mode", "mode_other")
 
@@ -87,7 +89,7 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     """The name and unit of ``x [Å]``, ``x (Å)``, ``x / Å`` or ``x in Å``."""
     heading = heading.strip()
     match = _HEADING.fullmatch(heading) if len(heading) < 200 else None
-    if match is None or meaning(match[3] or "") in ("x", "t", "omega"):  # as in "D(t)"
+    if match is None or meaning(match[3] or "") in AXES:  # as in "D(t)"
         return heading, None
     if match[3] and ")" in match[3].partition("(")[0]:  # as in "D(t) (eV^2)"
         inner, _, rest = match[3].partition(")")
@@ -103,6 +105,6 @@ def stated_units(text: str) -> dict[str, str]:
     for name, *spellings in re.findall(pattern, text, re.I):
         unit = "".join(spellings).strip().rstrip(".")
         known = "friction" if name.lower() == "friction_tensor" else meaning(name)
-        if known in _ALIASES and meaning(unit) not in ("x", "t", "omega") and is_unit(unit):
+        if known in _ALIASES and meaning(unit) not in AXES and is_unit(unit):
             found[known] = unit
     return found

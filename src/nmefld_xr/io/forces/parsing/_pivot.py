@@ -12,6 +12,7 @@ import xarray as xr
 from nmefld_xr.errors import InputError
 from nmefld_xr.io.forces.parsing._delimited import Table, number
 from nmefld_xr.io.forces.parsing._names import (
+    AXES,
     LABELS,
     TAKEN,
     is_length,
@@ -25,7 +26,6 @@ from nmefld_xr.io.forces.parsing._names import (
 from nmefld_xr.io.forces.parsing._source import Source
 from nmefld_xr.schema import Array
 
-_AXES = ("x", "omega", "t")
 _VALUES = ("friction", "noise", "correlation", "adiabatic_force", "bare_force", "potential")
 _COLUMNS = 500  # the most that a long table may have
 _COLUMN = re.compile(r"(?:([^\W\d]\w*)\s*=\s*)?([-+−.,\d][-+−.,\dEeDd]*(?<![EeDd]))\s*(.*)")
@@ -122,7 +122,7 @@ def _names(
     if spare and not columns.keys() & {wanted, "t"}:
         columns[wanted] = columns.pop(spare[0])
     spare = [name for name in ("gamma", "γ", "eta", "η") if name in columns]
-    beside = {*spare[:1], *_AXES, *positions, "noise", "potential", "phi", "delta", "kT"}
+    beside = {*spare[:1], *AXES, *positions, "noise", "potential", "phi", "delta", "kT"}
     if spare and role == "friction" and columns.keys() <= beside:
         columns[role] = columns.pop(spare[0])
     return columns, positions
@@ -133,7 +133,7 @@ def _long(table: Table, role: str, modes: Sequence[str]) -> Source:
     elements = {a + joint + b for a in positions for b in positions for joint in ("", "_")}
     free = [name for name in columns if name not in TAKEN and not name.startswith(_VALUES)]
     free = [name for name in free if name not in elements]
-    axes = [name for name in columns if name in (*_AXES, *LABELS, "site", *positions)]
+    axes = [name for name in columns if name in (*AXES, *LABELS, "site", *positions)]
     if not axes:
         cause = f"none of the columns {list(columns)} is a position, a frequency or a time."
         raise _fault(table, table.header_line, f"{cause} Say which is, with columns=.")
@@ -173,7 +173,7 @@ def _wide(table: Table, role: str, cells: list[re.Match[str]]) -> Source:
     rows = "omega" if meaning(written) in ("energy", "e") else meaning(written)
     written_across, unit = split_heading(cells[0][1] or second or "x")
     across = meaning(written_across)
-    if rows not in _AXES or across not in _AXES or (rows == "x") == (across == "x"):
+    if rows not in AXES or across not in AXES or (rows == "x") == (across == "x"):
         cause = (
             f"the corner {table.headings[0]!r} must say what the rows and columns are, "
             "as in 'omega [eV] \\ x [angstrom]'."

@@ -13,9 +13,9 @@ import numpy as np
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, suggestion
-from nmefld_xr.models._fingerprint import Digests, Unknowable, fingerprint
-from nmefld_xr.models._formula import parse
-from nmefld_xr.models._snapshot import snapshot
+from nmefld_xr.models.entries._fingerprint import Digests, Unknowable, fingerprint
+from nmefld_xr.models.entries._formula import parse
+from nmefld_xr.models.entries._snapshot import snapshot
 from nmefld_xr.schema import Array
 
 Values = Mapping[str, Any]

@@ -13,7 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from nmefld_xr.models._fingerprint import ATOMS, captured, home_of, is_library, logs_of, names_in
+from nmefld_xr.models.entries._fingerprint import (
+    ATOMS,
+    captured,
+    home_of,
+    is_library,
+    logs_of,
+    names_in,
+)
 
 _CONTEXT = ("__name__", "__package__", "__builtins__")
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import nmefld_xr as nx
-from nmefld_xr.models._fingerprint import Digests, Unknowable
+from nmefld_xr.models import Digests, Unknowable
 
 GATE = 0.0
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
-from nmefld_xr.models._fingerprint import fingerprint
-from nmefld_xr.models._formula import parse
-from nmefld_xr.models._system import STEP
-from nmefld_xr.models._terms import Scope, Template, Term, Values, names_of, term
+from nmefld_xr.models.entries._field import STEP
+from nmefld_xr.models.entries._fingerprint import fingerprint
+from nmefld_xr.models.entries._formula import parse
+from nmefld_xr.models.entries._terms import Scope, Template, Term, Values, names_of, term
 from nmefld_xr.schema import Array
 
 #: Each shape's formula, and the kind of each of its arguments. All but the centre are positive.

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.models._potentials import Shape
-from nmefld_xr.models._system import Field
-from nmefld_xr.models._terms import Nested, Term, Values, names_of
+from nmefld_xr.models.entries._field import Field
+from nmefld_xr.models.entries._potentials import Shape
+from nmefld_xr.models.entries._terms import Nested, Term, Values, names_of
 from nmefld_xr.schema import Array, FloatArray
 
 #: Takes an entry's values (position, ...), and a function that raises where a mask is set.
@@ -41,7 +41,7 @@ def leaves(terms: Iterable[Term]) -> Iterator[Term]:
             yield each
 
 
-def oscillator_frequency(potential: Term, mode: str) -> Shape | None:
+def oscillator(potential: Term, mode: str) -> Shape | None:
     """The harmonic part of the potential along `mode`, if it has exactly one."""
     shapes = [each for each in leaves([potential]) if isinstance(each, Shape)]
     found = [each for each in shapes if (each.kind, each.mode) == ("harmonic", mode)]
