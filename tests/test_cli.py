@@ -10,9 +10,10 @@ from stores import fingerprint, walk
 from studies import STUDY, nmefld, run
 
 import nmefld_xr as nx
-from nmefld_xr.io.store.format._store import Store
+from nmefld_xr.io.store.backend import Folder
+from nmefld_xr.io.store.format import Store
 from nmefld_xr.io.store.resume import _plan
-from nmefld_xr.study import _choices
+from nmefld_xr.study import _choices, _run
 from nmefld_xr.study._run import Run, load_study
 
 
@@ -124,12 +125,35 @@ def test_changed_physics_is_named_and_changes_nothing(old, new, message):
     assert fingerprint("a.zarr") == before
 
 
-def test_overwrite_starts_afresh_but_not_for_a_bad_study():
+def test_overwrite_loses_nothing_to_a_bad_study():
     before = fingerprint("a.zarr")
     run(STUDY + "dt = 100", "a.zarr", "--overwrite", status=1)
     assert fingerprint("a.zarr") == before
-    run(STUDY.replace("seed = 1", "seed = 2"), "a.zarr", "--overwrite")
-    assert nx.load("a.zarr", group="steady_state").attrs["ensemble_seed"] == 2
+
+
+def test_overwrite_keeps_the_old_results_until_the_new_are_whole(monkeypatch):
+    def interrupt(*_):
+        raise OSError("interrupted")
+
+    other, before = STUDY.replace("seed = 1", "seed = 2"), fingerprint("a.zarr")
+    Path("a.zarr/notes.txt").write_text("mine")
+    with monkeypatch.context() as patch:
+        patch.setattr(_run, "_by_method", interrupt)
+        run(other, "a.zarr", "--overwrite", status=1)
+    assert fingerprint("a.zarr").items() > before.items()
+    assert "--overwrite has begun" in nmefld("info", "a.zarr")
+    assert "seed was 1" in run(other, "a.zarr", status=1)
+    (chunk,) = Path("a.zarr/.replacement").glob("*/markovian/ensemble/position/c/1/1/2")
+    written = chunk.stat().st_mtime_ns
+    with monkeypatch.context() as patch:  # and again while the new results move in
+        patch.setattr(Folder, "copy", interrupt)
+        run(other, "a.zarr", "--overwrite", status=1)
+    run(other, "a.zarr", "--overwrite")
+    assert Path("a.zarr/markovian/ensemble/position/c/1/1/2").stat().st_mtime_ns == written
+    Path("a.zarr/notes.txt").unlink()
+    run(other, "b.zarr")
+    assert fingerprint("a.zarr") == fingerprint("b.zarr")
+    assert not Path("a.zarr/.replacement").exists()
 
 
 @pytest.mark.parametrize(
@@ -260,7 +284,7 @@ def test_examples_are_copied_and_their_studies_are_valid():
     for path in Path("examples").glob("*.toml"):
         if "friction =" not in path.read_text():
             stages, text, folder = load_study(path, "b.zarr")
-            assert Run(stages, text, Store(folder)).check(overwrite=False)
+            assert Run(stages, text, Store(folder)).check()
     Path("examples/quickstart.toml").write_text("# mine")
     assert "--overwrite" in nmefld("examples", status=1)
     assert Path("examples/quickstart.toml").read_text() == "# mine"

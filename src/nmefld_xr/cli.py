@@ -112,7 +112,7 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Discard the store's results and start afresh.")
+        bool, Option("--overwrite", help="Start afresh, and then replace the store's results.")
     ] = False,
     figures: Annotated[
         bool, Option(help="Draw figures into the folder NAME-figures, beside the store.")
@@ -167,7 +167,7 @@ def inspect(
         Path | None,
         Option("--out", "-o", metavar="FILE", help="By default NAME-inspect.png, in this folder."),
     ] = None,
-    figure: Annotated[bool, Option(help="Draw the data.")] = True,
+    figures: Annotated[bool, Option(help="Draw the data.")] = True,
     overwrite: Overwrite = False,
 ) -> None:
     """Say what is understood of another program's file or folder, and draw it. Nothing is run."""
@@ -175,7 +175,7 @@ def inspect(
         from nmefld_xr import study as commands
 
         commands.inspect(
-            source, units or [], columns or [], components or [], out, figure, overwrite
+            source, units or [], columns or [], components or [], out, figures, overwrite
         )
 
 

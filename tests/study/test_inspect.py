@@ -47,7 +47,7 @@ def nmefld(*words, status=0):
 )
 def test_what_was_understood(text, options, phrases):
     Path("data.txt").write_text(text, "utf-8")
-    output = nmefld("inspect", "data.txt", "--no-figure", *options)
+    output = nmefld("inspect", "data.txt", "--no-figures", *options)
     assert [phrase for phrase in phrases if phrase not in output] == []
     assert list(Path().glob("*.png")) == []
 

@@ -1,6 +1,5 @@
 """What ``nmefld run``, ``plot`` and ``export`` do."""
 
-import contextlib
 import shutil
 import tempfile
 from pathlib import Path
@@ -11,7 +10,16 @@ from nmefld_xr.errors import InputError, StoreError, check_choice, warn
 from nmefld_xr.io.store import NETCDF, load, open_source, read_group
 from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.export import write_csv, write_netcdf
-from nmefld_xr.io.store.format import Store, group_path, no_such_group
+from nmefld_xr.io.store.format import (
+    Store,
+    discard_replacements,
+    group_path,
+    has_replacement,
+    no_such_group,
+    replacement,
+    take_over,
+)
+from nmefld_xr.io.store.resume import Mismatch
 from nmefld_xr.schema import Layout
 from nmefld_xr.study import _terminal
 from nmefld_xr.study._cluster import cluster
@@ -91,20 +99,32 @@ def run(
     from nmefld_xr.study._run import Run, load_study
 
     stages, text, folder = load_study(study, out)
-    with contextlib.ExitStack() as stack:
-        store = stack.enter_context(Store.for_writing(folder))
-        job = Run(stages, text, store)
-        if working := job.check(overwrite):
-            stack.enter_context(cluster(workers, scheduler, _terminal.note))
-            job.compute(overwrite)
-        else:
+    with Store.for_writing(folder) as store:
+        # What is there gives way only to a finished study.
+        replacing = overwrite and (bool(store.groups) or has_replacement(store))
+        target = replacement(store, text) if replacing else store
+        try:
+            working = Run(stages, text, target).check()
+        except Mismatch:
+            if not replacing:
+                raise
+            target.clear()  # the study's files have changed since an earlier attempt
+            working = Run(stages, text, target).check()
+        if working:
+            with cluster(workers, scheduler, _terminal.note):
+                discard_replacements(store, but=target)
+                Run(stages, text, target).compute()
+        if replacing:
+            take_over(store, target)
+        elif not working:
+            discard_replacements(store)
             for path in stages.summaries:
                 store.tidy(path)
             _terminal.note(f"{out} already holds the whole study.")
-        job.report()
+        Run(stages, text, store).report()
         _terminal.show(f"Results: {out}")
         beside = Path(out).parent if folder.local and "://" not in out else Path()
-        if figures and (working or not (beside / _figures_name(out)).exists()):
+        if figures and (working or replacing or not (beside / _figures_name(out)).exists()):
             _draw(out, beside / _figures_name(out), overwrite=True)
 
 

@@ -14,20 +14,22 @@ from nmefld_xr.study import _terminal
 from nmefld_xr.study.file import Dynamics
 from nmefld_xr.units import to_internal
 
+#: The starts that reach every well, where a cold one may not.
+SETTLED = ("auto", "stationary")
+
 
 class Groups:
-    """A locked store. With `fresh`, what it holds is taken as gone."""
+    """A locked store. It is `recorded` if the study has the settings that filled it."""
 
-    def __init__(self, store: Store, *, recorded: bool, fresh: bool = False) -> None:
-        self.store, self._recorded, self._fresh = store, recorded, fresh
+    def __init__(self, store: Store, *, recorded: bool) -> None:
+        self.store, self._recorded = store, recorded
 
     def __contains__(self, path: str) -> bool:
-        return not self._fresh and path in self.store.groups
+        return path in self.store.groups
 
     def under(self, prefix: str) -> list[str]:
         """The group `prefix` and those within it."""
-        found = (path for path in self.store.groups if f"{path}/".startswith(f"{prefix}/"))
-        return [] if self._fresh else list(found)
+        return [path for path in self.store.groups if f"{path}/".startswith(f"{prefix}/")]
 
     def refuse(self, reason: str) -> Exception:
         return refusal(self.store.folder.name, [reason])
@@ -35,8 +37,7 @@ class Groups:
     def plan(self, path: str, dataset: xr.Dataset) -> Plan:
         derived = path.endswith("/balance")
         recorded = self._recorded and not derived
-        options = {"trusted": True, "fresh": self._fresh, "derived": derived, "recorded": recorded}
-        return Plan(self.store, path, dataset, **options)
+        return Plan(self.store, path, dataset, trusted=True, derived=derived, recorded=recorded)
 
     def write(self, datasets: Mapping[str, xr.Dataset], name: str = "") -> list[xr.Dataset]:
         """Store what is missing, in one computation, and read the whole back."""
@@ -64,8 +65,9 @@ class Groups:
             now = kept if given is None else to_internal(given, "time", name=name)
             if not np.allclose(now, kept, rtol=1e-6, atol=0):
                 raise self.refuse(f"{name} was {kept} and is now {now}")
+        initial = stored.attrs["ensemble_initial"]
         return times | {
             "duration": float(stored.labels["t"][-1]),
-            "initial": stored.attrs.get("study_initial", "wigner"),
+            "initial": initial if initial in SETTLED else "wigner",
             "span": stored.attrs.get("ensemble_span"),
         }

@@ -9,7 +9,7 @@ from rich.filesize import decimal
 
 from nmefld_xr.errors import StoreError
 from nmefld_xr.io.store import open_source, read_group
-from nmefld_xr.io.store.format import Group, Store, survey
+from nmefld_xr.io.store.format import Group, Store, has_replacement, survey
 from nmefld_xr.study import _terminal
 
 #: The groups that sum up a study. They are written last.
@@ -124,5 +124,7 @@ def describe(path: str, verify: bool) -> None:
         _terminal.show(*_terminal.results(dataset, quantum if name == "steady_state" else None))
     if isinstance(source, Store) and is_unfinished(source):
         _terminal.show("The run is unfinished. Repeat it, and it goes on from here.")
+    if isinstance(source, Store) and has_replacement(source):
+        _terminal.show("A run with --overwrite has begun. Repeat it, and it replaces all this.")
     if "nmefld_study" in bookkeeping:
         _terminal.show(f"`nmefld info {path} --study` prints the study file.")

@@ -17,16 +17,15 @@ from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.format import Store
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
-from nmefld_xr.study._groups import Groups
+from nmefld_xr.study._groups import SETTLED, Groups
 from nmefld_xr.study._info import RESULTS, is_whole
 from nmefld_xr.study._sizes import sized
 from nmefld_xr.study._stages import Stages
-from nmefld_xr.study.file import METHODS, read_study, same_settings
+from nmefld_xr.study.file import METHODS, read_study, same_settings, stored_study
 
-#: A store's attribute, 1 until its first study has run. Only then may a run be redone on a wider
+#: A store's attribute until its first study has run. Only then may a run be redone on a wider
 #: grid, which discards what is stored.
 _FIRST_RUN = "nmefld_first_run"
-_TARGET = "study_target_error"
 
 
 def _by_method(results: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -48,8 +47,9 @@ class Run:
     def __init__(self, stages: Stages, text: str, store: Store) -> None:
         self._stages, self._text, self._store = stages, text, store
         self._methods = stages.study.dynamics.methods
-        self._recorded = same_settings(store.attrs().get("nmefld_study"), text)
-        self._groups = Groups(store, recorded=self._recorded)
+        self._before = stored_study(store.attrs().get("nmefld_study"))
+        recorded = same_settings(self._before, stages.study, store.groups)
+        self._groups = Groups(store, recorded=recorded)
 
     def _kept_grids(self) -> dict[str, FloatArray]:
         if "forces" not in self._store.groups:
@@ -57,17 +57,17 @@ class Run:
         stored = self._store.group("forces").labels
         return {dim: stored[dim] for dim in self._stages.free_grids if dim in stored}
 
-    def _rates(self, groups: Groups, method: str, embedding: xr.Dataset) -> dict[str, xr.Dataset]:
+    def _rates(self, method: str, embedding: xr.Dataset) -> dict[str, xr.Dataset]:
         """The lazy rates of one method by their group, if the study asks for them."""
         if self._stages.study.rates is None:
             return {}
         path = f"{method}/rates"
-        t = self._store.group(path).labels["t"] if path in groups else None
+        t = self._store.group(path).labels["t"] if path in self._groups else None
         return {path: self._stages.rates(embedding, t)}
 
-    def _refuse_less(self, groups: Groups) -> None:
+    def _refuse_less(self) -> None:
         """A study may not drop what its store holds."""
-        study = self._stages.study
+        study, groups = self._stages.study, self._groups
         ensembles = [each for each in METHODS if groups.under(f"{each}/ensemble")]
         rates = [each for each in METHODS if f"{each}/rates" in groups]
         if set(stored := ensembles or rates) - set(self._methods):
@@ -80,31 +80,30 @@ class Run:
             if held and not asked:
                 raise groups.refuse(f"it has the results of [{table}], which the study now lacks")
 
-    def check(self, overwrite: bool) -> bool:
+    def check(self) -> bool:
         """Refuse bad settings, changed physics and a disk too small. Says if anything is to do."""
-        store, stages = self._store, self._stages
-        groups = Groups(store, recorded=self._recorded, fresh=overwrite)
-        if not overwrite and store.groups and "nmefld_study" not in store.attrs():
+        store, stages, groups = self._store, self._stages, self._groups
+        if store.groups and "nmefld_study" not in store.attrs():
             raise groups.refuse("it was not made from a study file")
-        self._refuse_less(groups)
-        forces = stages.forces({} if overwrite else self._kept_grids())
+        self._refuse_less()
+        forces = stages.forces(self._kept_grids())
         plans = [groups.plan("forces", forces)]
         plans += [] if stages.quantum is None else [groups.plan("quantum", stages.quantum)]
         for method in self._methods:
             embedding = stages.embedding(method, forces)
             plans.append(groups.plan(f"{method}/embedding", embedding))
-            runs = self._rates(groups, method, embedding)
+            runs = self._rates(method, embedding)
             if stages.propagates:
                 runs |= sized(stages, groups, method, embedding).planned(check=True)
             plans += [groups.plan(path, each) for path, each in runs.items()]
-        freed = sum(map(store.size, store.groups)) if overwrite else 0
-        store.folder.check_space(sum(each.missing_bytes for each in plans) - freed)
+        store.folder.check_space(sum(each.missing_bytes for each in plans))
         summaries = [*stages.summaries, *(p for p in store.groups if p.endswith("/balance"))]
         return not (
             all(each.done for each in plans)
             and all(store.finished(path) and is_whole(store, path) for path in summaries)
             and list(store.group(summaries[0]).labels["method"]) == self._methods
-            and store.group(summaries[0]).attrs.get(_TARGET) == stages.study.dynamics.target_error
+            and self._before is not None
+            and self._before.dynamics.target_error == stages.study.dynamics.target_error
         )
 
     def _write(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
@@ -166,7 +165,7 @@ class Run:
             if self._widen(grids, "Trajectories have left the grid, so the run is redone with"):
                 return self._statistics()
         for method, embedding in embeddings.items():
-            for path, rates in self._rates(self._groups, method, embedding).items():
+            for path, rates in self._rates(method, embedding).items():
                 results.setdefault(method, {})["rates"] = self._write(path, rates)
         return results
 
@@ -180,24 +179,20 @@ class Run:
                     f"sweep would take {_terminal.label(default)}, and may be more accurate."
                 )
 
-    def compute(self, overwrite: bool) -> None:
+    def compute(self) -> None:
         store, stages = self._store, self._stages
-        if overwrite:
-            store.clear()
         # Statistics of less than the whole study must not outlast this point.
         for path in set(RESULTS) & set(store.groups):
             store.delete(path)
         first = not store.groups or bool(store.attrs().get(_FIRST_RUN))
-        store.annotate({"nmefld_study": self._text, _FIRST_RUN: int(first)})
+        store.annotate({"nmefld_study": self._text, _FIRST_RUN: 1 if first else None})
         self._warn_of_kept_grids()
         results = self._statistics()
-        store.annotate({_FIRST_RUN: 0})
+        store.annotate({_FIRST_RUN: None})
         if stages.quantum is not None:
             self._write("quantum", stages.quantum)
-        target = stages.study.dynamics.target_error
         for path in stages.summaries:
-            joined = _by_method({method: each[path] for method, each in results.items()})
-            self._write(path, joined.assign_attrs({_TARGET: target} if target else {}))
+            self._write(path, _by_method({method: each[path] for method, each in results.items()}))
 
     def report(self) -> None:
         """Warn of what the energy balance has found, and show the results."""
@@ -205,7 +200,7 @@ class Run:
         for method in self._methods if "outcomes" not in self._stages.statistics else ():
             if f"{method}/balance" in store.groups and self._stages.propagates:
                 first = store.group(self._groups.under(f"{method}/ensemble")[0])
-                end = None if "study_initial" in first.attrs else first.labels["t"][-1]
+                end = None if first.attrs["ensemble_initial"] in SETTLED else first.labels["t"][-1]
                 balance = read_group(store, f"{method}/balance").compute()
                 _choices.warn_of_balance(method, balance, end)
         for path in self._stages.summaries:

@@ -140,8 +140,6 @@ class Stages:
         options = self._options_with(chosen)
         span = options.pop("span", None)
         ensemble = nx.propagate(embedding, **options)
-        if "initial" not in self._dynamics and options["initial"] != "wigner":
-            ensemble.attrs["study_initial"] = options["initial"]
         return ensemble if self.study.dynamics.keeps_samples else summed(ensemble, span)
 
     def one_trajectory(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:

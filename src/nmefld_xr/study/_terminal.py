@@ -132,14 +132,11 @@ def _row(labels: dict[str, str], point: xr.Dataset, counted: list[str]) -> dict[
 
 
 def _causes(point: xr.Dataset) -> list[str]:
-    """Each doubt as its cause and its remedy, without the size that the table gives as a column."""
-    text = " ".join(dict.fromkeys(np.ravel(point.get("doubt", "")))).strip()
+    """Each line of the doubts, without the size that the table gives as a column."""
+    text = "\n".join(np.ravel(point.get("doubt", "")))
     if "excitation_method_error" in point:
         text = re.sub(r" \(an error of [^)]*\)", "", text)
-    sentences = re.split(r"(?<=\.) ", text) if text else []
-    if len(sentences) % 2:
-        return [text]
-    return list(dict.fromkeys(map(" ".join, zip(sentences[::2], sentences[1::2], strict=True))))
+    return list(dict.fromkeys(filter(None, text.splitlines())))
 
 
 def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterator[Table | str]:
@@ -162,7 +159,7 @@ def results(statistics: xr.Dataset, quantum: xr.Dataset | None = None) -> Iterat
         rows.append(_row(labels, point, counted))
         if causes := _causes(point):
             cited = sorted(doubts.setdefault(cause, len(doubts) + 1) for cause in causes)
-            rows[-1]["reliable"] += f" ({', '.join(map(str, cited))})"
+            rows[-1]["reliable"] = f"NO ({', '.join(map(str, cited))})"
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
     result = table(*headings, left=0)
     for row in rows:

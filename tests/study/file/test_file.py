@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from studies import STUDY
 
 import nmefld_xr as nx
 from nmefld_xr.study._stages import Stages
-from nmefld_xr.study.file._file import grid, read_study
+from nmefld_xr.study.file import grid, read_study, same_settings, stored_study
 
 CLEAN = """\
 [model]
@@ -103,3 +104,13 @@ def test_any_slip_gives_a_study_or_a_message(tmp_path_factory, start, length, ty
     except nx.InputError as error:
         outcome = "study.toml" in str(error)
     assert outcome
+
+
+def test_only_the_settings_behind_stored_groups_count():
+    def same(text, *groups):
+        return same_settings(stored_study(STUDY), stored_study(text), ["forces", *groups])
+
+    more = STUDY.replace("duration = 2e4", "Duration = 3e4") + "[quantum]\n[path]\nstates = 8"
+    assert same(more, "markovian/embedding", "markovian/ensemble")
+    assert not same(more, "path/embedding")
+    assert not same(STUDY + "precision = 'double'", "markovian/ensemble/point-1")

@@ -6,8 +6,8 @@ from studies import STUDY, run
 
 import nmefld_xr as nx
 from nmefld_xr.study._stages import Stages
-from nmefld_xr.study.file._file import read_study
-from nmefld_xr.study.file._ranges import spell_out
+from nmefld_xr.study.file import read_study
+from nmefld_xr.study.file._ranges import sweep
 
 KELVIN = 8.617333262e-5
 
@@ -20,7 +20,7 @@ def stages(tmp_path, text):
 @given(st.integers(-30, 30), st.integers(1, 40))
 def test_a_range_gives_the_numbers_that_one_would_type(first, steps):
     table = {"start": first / 10, "stop": (first + steps) / 10, "points": steps + 1}
-    assert spell_out(table, "phi") == [float(f"{n}e-1") for n in range(first, first + steps + 1)]
+    assert sweep(table, "phi") == [float(f"{n}e-1") for n in range(first, first + steps + 1)]
 
 
 def test_any_parameter_of_a_model_takes_a_range_with_units(tmp_path):
@@ -54,8 +54,8 @@ def test_so_do_a_general_model_and_a_beam(tmp_path):
     [
         ("start = 0, stop = 1", "model.phi.points is missing"),
         ("start = 0, stop = 1, step = 0.1", "Unknown key 'step'"),
-        ("start = 0, stop = 1, points = 1", "at least 2"),
-        ("start = 0, stop = 1, points = 1e12", "at most"),
+        ("start = 0, stop = 1, points = 1", "greater than or equal to 2"),
+        ("start = 0, stop = 1, points = 1e12", "less than or equal to"),
         ("start = 100, stop = '300 mV', points = 3", "unit at both ends"),
         ("start = '1 u', stop = '300 mV', points = 3", "cannot run from u"),
         ("start = [0], stop = inf, points = 3", "must be a number"),

@@ -96,7 +96,7 @@ def _save_file(dataset: xr.Dataset, file: Folder, group: str, overwrite: bool) -
     path, zipped = Path(file.root), file.root.lower().endswith(".zip")
     staging = Folder(file.fs, f"{file.root}.unfinished", f"{file.name}.unfinished")
     with Store.for_writing(staging) as store:
-        kept = all_datasets(path) if path.exists() else {}
+        kept = _all_datasets(path) if path.exists() else {}
         if not all("nmefld_versions" in each.encoding["nmefld"] for each in kept.values()):
             check_format({}, file.name)
         if kept and (group in kept or not group) and not overwrite:
@@ -117,7 +117,7 @@ def _save_file(dataset: xr.Dataset, file: Folder, group: str, overwrite: bool) -
         shutil.rmtree(staging.root, ignore_errors=True)
 
 
-def all_datasets(path: Location) -> dict[str, xr.Dataset]:
+def _all_datasets(path: Location) -> dict[str, xr.Dataset]:
     """Every dataset of a store, by its group."""
     source = open_source(path)
     if isinstance(source, Store):

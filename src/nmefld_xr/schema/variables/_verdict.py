@@ -1,6 +1,5 @@
 """The verdict that every result carries: whether to trust it, and if not, why and what to do."""
 
-import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -48,11 +47,13 @@ VERDICT: dict[str, tuple[str, ...]] = dict.fromkeys(_JUDGEMENT, ())
 def verdict(doubts: Iterable[str]) -> dict[str, Any]:
     """``reliable`` and ``doubt`` of one sweep point. Empty and repeated doubts are dropped.
 
-    Each doubt is a sentence that names the cause, and one that gives the remedy. The gravest
-    comes first, because tables may show only the beginning.
+    Each doubt is a line that names a cause and gives its remedy. The gravest comes first, because
+    tables may show only the beginning.
 
     >>> verdict(["", "The run is too short. Use a longer duration."])
     {'reliable': False, 'doubt': 'The run is too short. Use a longer duration.'}
     """
-    text = " ".join(dict.fromkeys(filter(None, doubts)))
-    return {"reliable": not text, "doubt": textwrap.shorten(text, _WIDTH, placeholder=" …")}
+    text = "\n".join(dict.fromkeys(line for each in doubts if each for line in each.splitlines()))
+    if len(text) > _WIDTH:
+        text = f"{text[: _WIDTH - 2].rpartition(' ')[0]} …"
+    return {"reliable": not text, "doubt": text}

@@ -1,35 +1,20 @@
 """The tables and keys of a study file. The stage that takes a value checks its range and unit."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar
 
-import numpy as np
-import pydantic
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from nmefld_xr.errors import InputError, suggestion
 from nmefld_xr.io import read_text
-from nmefld_xr.study.file._ranges import with_ranges
+from nmefld_xr.study.file._ranges import with_sweeps
+from nmefld_xr.study.file._table import Count, Table, spelled
 from nmefld_xr.study.file._toml import parse
-from nmefld_xr.units import to_internal
 
 METHODS = ("markovian", "non-markovian", "path")
 
 _SIZE_LIMIT = 10**7
-_SYMBOLS = {"ω": "omega"}
-
-
-def _plain(word: object) -> str:
-    word = re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", str(word)).casefold())
-    return _SYMBOLS.get(word, word)
-
-
-def _spelled(word: Any, known: Iterable[str]) -> Any:
-    """The `known` word that `word` spells in any letter case, or else `word` itself."""
-    return next((each for each in known if _plain(each) == _plain(word)), word)
 
 
 def _lower(word: Any) -> Any:
@@ -38,16 +23,10 @@ def _lower(word: Any) -> Any:
     return re.sub(r"[\s_]", "-", word.strip().lower()) if isinstance(word, str) else word
 
 
-def _whole(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("it must be a whole number")
-    return value
-
-
 def _methods(value: Any) -> Any:
     if not isinstance(value, str | list):
         return value
-    methods = [_spelled(each, METHODS) for each in (value if isinstance(value, list) else [value])]
+    methods = [spelled(each, METHODS) for each in (value if isinstance(value, list) else [value])]
     for method in methods:
         if method not in METHODS:
             raise ValueError(f"there is no method {method!r}. {suggestion(method, METHODS)}")
@@ -57,72 +36,27 @@ def _methods(value: Any) -> Any:
 
 
 Word = Annotated[str, AfterValidator(_lower)]
-Count = Annotated[int, BeforeValidator(_whole)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+class _Section(Table):
+    """A table that holds the keywords of a stage."""
 
-    #: What messages call the table.
-    title: ClassVar[str]
     #: The keys in whose values a range may stand for a list.
     swept: ClassVar[tuple[str, ...]] = ()
 
-    @model_validator(mode="before")
     @classmethod
-    def _respell(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            raise InputError(f"{cls.title} must be a table, not {table!r}.")
-        values: dict[str, Any] = {}
-        for key, value in table.items():
-            name = _spelled(key, cls.model_fields)
-            if name not in cls.model_fields:
-                raise InputError(f"Unknown key {key!r} in {cls.title}. {cls._advice(key)}")
-            if name in values:
-                raise InputError(f"{cls.title} gives {name} twice.")
-            where = f"{cls.title.strip('[]')}.{name}".removeprefix("the study.")
-            values[name] = with_ranges(value, where) if name in cls.swept else value
-        return values
+    def _expanded(cls, name: str, value: Any) -> Any:
+        where = f"{cls.title.strip('[]')}.{name}".removeprefix("the study.")
+        return with_sweeps(value, where) if name in cls.swept else value
 
     @classmethod
     def _advice(cls, key: str) -> str:
         tables = (Dynamics, Decomposition, Forces, PathMemory, Markovian, Quantum, Rates)
-        homes = [
-            each.title for each in tables if _spelled(key, each.model_fields) in each.model_fields
-        ]
-        return (
-            f"It belongs in {' or '.join(homes)}." if homes else suggestion(key, cls.model_fields)
-        )
-
-    def given(self) -> dict[str, Any]:
-        """The keys that the file sets, as the keywords of a stage."""
-        return {name: getattr(self, name) for name in self.model_fields_set}
+        homes = [t.title for t in tables if spelled(key, t.model_fields) in t.model_fields]
+        return f"It belongs in {' or '.join(homes)}." if homes else super()._advice(key)
 
 
-_T = TypeVar("_T", bound=_Table)
-
-
-class Grid(_Table):
-    """Evenly spaced points, both ends included."""
-
-    title = "a grid"
-    start: Any
-    stop: Any
-    points: Annotated[Count, Field(ge=2, le=10**6)]
-
-
-def grid(value: Any, kind: str, name: str, length_unit: str) -> Any:
-    """A list as it is, and ``{start, stop, points}`` spelled out, also for each of some modes."""
-    if not isinstance(value, Mapping):
-        return value
-    if all(isinstance(each, Mapping | list) for each in value.values()):
-        return {mode: grid(each, kind, name, length_unit) for mode, each in value.items()}
-    even = _validate(Grid, value, name)
-    ends = to_internal([even.start, even.stop], kind, name=name, length_unit=length_unit)
-    return np.linspace(ends[0], ends[1], even.points)
-
-
-class Forces(_Table):
+class Forces(_Section):
     """The keywords of `electronic_forces`, or without a model those of `read_forces`."""
 
     title = "[forces]"
@@ -150,7 +84,7 @@ _GRIDS = {"x", "omega", "t"}
 _SOLVER = {"solver", "transport", "tolerance", "tier", "poles"}
 
 
-class Decomposition(_Table):
+class Decomposition(_Section):
     """The keywords of `decompose`."""
 
     title = "[decomposition]"
@@ -164,14 +98,14 @@ class Decomposition(_Table):
     window: Any = None
 
 
-class Markovian(_Table):
+class Markovian(_Section):
     """The keywords of `markovian`."""
 
     title = "[markovian]"
     omega: Any = 0.0
 
 
-class PathMemory(_Table):
+class PathMemory(_Section):
     """The keywords of `path_memory`."""
 
     title = "[path]"
@@ -181,7 +115,7 @@ class PathMemory(_Table):
     noise_poles: Count | None = None
 
 
-class Quantum(_Table):
+class Quantum(_Section):
     """The keywords of `quantum_steady_state`, which runs if the table is there."""
 
     title = "[quantum]"
@@ -191,7 +125,7 @@ class Quantum(_Table):
     poles: Count | None = None
 
 
-class Rates(_Table):
+class Rates(_Section):
     """The keywords of `reactive_flux`, which runs for each method if the table is there."""
 
     title = "[rates]"
@@ -204,7 +138,7 @@ class Rates(_Table):
     dt: Any = None
 
 
-class Initial(_Table):
+class Initial(_Section):
     """A point of phase space, or with an energy the arguments of a `Beam`."""
 
     title = "dynamics.initial"
@@ -217,20 +151,20 @@ class Initial(_Table):
     level: Count | None = None
 
 
-class Stop(_Table):
+class Stop(_Section):
     title = "dynamics.stop"
     below: Any = None
     above: Any = None
 
 
-class Chunks(_Table):
+class Chunks(_Section):
     title = "dynamics.chunks"
     trajectory: Count | None = None
     t: Count | None = None
 
 
 def _initial(value: Any) -> Any:
-    return _lower(value) if isinstance(value, str) else _validate(Initial, value, Initial.title)
+    return _lower(value) if isinstance(value, str) else Initial.read(value, Initial.title)
 
 
 def _stop(value: Any) -> Any:
@@ -239,17 +173,17 @@ def _stop(value: Any) -> Any:
         return value
     if value and all(isinstance(each, dict | list) for each in value.values()):
         return {mode: _stop(each) for mode, each in value.items()}
-    stop = _validate(Stop, value, Stop.title)
+    stop = Stop.read(value, Stop.title)
     return stop.below, stop.above
 
 
-class Dynamics(_Table):
+class Dynamics(_Section):
     """The methods, the keywords of `propagate`, and how much is run and kept."""
 
     title = "[dynamics]"
-    methods: Annotated[list[str], BeforeValidator(_methods), Field(min_length=1)] = [
-        "non-markovian"
-    ]
+    methods: Annotated[list[str], BeforeValidator(_methods)] = Field(
+        ["non-markovian"], min_length=1
+    )
     trajectories: Annotated[Count, Field(ge=1)] = 500
     seed: Count = 0
     duration: Any = None
@@ -282,7 +216,7 @@ class Dynamics(_Table):
         return self
 
 
-class Study(_Table):
+class Study(_Section):
     title = "the study"
     swept = ("model",)
     model: dict[str, Any] | None = None
@@ -311,26 +245,10 @@ class Study(_Table):
         return self
 
 
-def _validate(kind: type[_T], table: Any, *where: str) -> _T:
-    try:
-        return kind.model_validate(table)
-    except pydantic.ValidationError as failure:
-        error = failure.errors()[0]
-        cause = error.get("ctx", {}).get("error")
-        if isinstance(cause, InputError):
-            raise cause from None
-        name = ".".join([*where, *map(str, error["loc"][:2])])
-        if error["type"] == "missing":
-            raise InputError(f"{name} is missing.") from None
-        reason = str(cause or error["msg"].replace("Input", "it"))
-        ending = "" if reason.endswith((".", "?")) else "."
-        raise InputError(f"{name} is {error['input']!r}, but {reason}{ending}") from None
-
-
 def read_study(path: Path) -> tuple[Study, str]:
     """The study in a file, and the file's text."""
     text = read_text(path, limit=_SIZE_LIMIT)
     try:
-        return _validate(Study, parse(text)), text
+        return Study.read(parse(text)), text
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

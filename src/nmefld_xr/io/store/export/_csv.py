@@ -24,7 +24,7 @@ _CONVERTED = re.compile(rf"[\W\d].*|true|false|{_MONTH}", re.IGNORECASE | re.DOT
 _SPLIT = re.compile(r"""(?<=[;\t\r\n])(?<!^\t)(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
-def as_text(text: str) -> str:
+def _cell(text: str) -> str:
     """A cell, with an apostrophe before what a spreadsheet takes for a formula, number or date."""
     text = ("'" if _CONVERTED.fullmatch(text) else "") + _SPLIT.sub("'", text)
     return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
@@ -35,7 +35,7 @@ def _header(name: str, variable: xr.Variable, every_unit: bool) -> str:
     shown = (
         "units" in variable.attrs and variable.dtype.kind in "fc" and (every_unit or unit != "1")
     )
-    return as_text(f"{name} [{unit}]" if shown else name)
+    return _cell(f"{name} [{unit}]" if shown else name)
 
 
 def _columns(dataset: xr.Dataset, across: Sequence[str]) -> Iterator[tuple[str, xr.Variable]]:
@@ -66,7 +66,7 @@ def _blocks(dataset: xr.Dataset, dims: list[str]) -> Iterator[dict[str, slice]]:
 
 def _cells(values: Any) -> list[Any]:
     if values.dtype.kind in "UOT":
-        return [as_text(str(each)) for each in values.tolist()]
+        return [_cell(str(each)) for each in values.tolist()]
     # NumPy prints the shortest text that gives back the same number, of either precision.
     cells = values.astype(str)
     return list(np.where(np.isnan(values), "", cells) if values.dtype.kind == "f" else cells)

@@ -11,6 +11,12 @@ from nmefld_xr.io.store.format._listing import (
     no_such_group,
 )
 from nmefld_xr.io.store.format._provenance import FORMAT, NotOurs, check_format, provenance
+from nmefld_xr.io.store.format._replacement import (
+    discard_replacements,
+    has_replacement,
+    replacement,
+    take_over,
+)
 from nmefld_xr.io.store.format._store import Store
 from nmefld_xr.io.store.format._survey_files import PARKED, survey
 
@@ -27,11 +33,15 @@ __all__ = [
     "StoredArray",
     "as_text",
     "check_format",
+    "discard_replacements",
     "edition_of",
     "group_path",
+    "has_replacement",
     "no_such_group",
     "plain_attributes",
     "provenance",
+    "replacement",
     "survey",
+    "take_over",
     "without_bookkeeping",
 ]

@@ -136,8 +136,9 @@ class Store(Listing):
         self._after(then)
 
     def annotate(self, attrs: Mapping[str, Any]) -> None:
-        """Add attributes to the root."""
+        """Set attributes of the root. None removes one."""
         merged = self.attrs() | provenance(self.attrs()) | dict(attrs)
+        merged = {key: value for key, value in merged.items() if value is not None}
         if merged != self.attrs():
             self._commit("", merged)
 
