@@ -1,5 +1,6 @@
 """What ``nmefld run``, ``plot`` and ``export`` do."""
 
+import contextlib
 import shutil
 import tempfile
 from pathlib import Path
@@ -99,21 +100,21 @@ def run(
     from nmefld_xr.study._run import Run, load_study
 
     stages, text, folder = load_study(study, out)
-    with Store.for_writing(folder) as store:
+    with Store.for_writing(folder) as store, contextlib.ExitStack() as stack:
         # What is there gives way only to a finished study.
         replacing = overwrite and (bool(store.groups) or has_replacement(store))
         target = replacement(store, text) if replacing else store
         try:
-            working = Run(stages, text, target).check()
+            working = (job := Run(stages, text, target)).check()
         except Mismatch:
             if not replacing:
                 raise
             target.clear()  # the study's files have changed since an earlier attempt
-            working = Run(stages, text, target).check()
+            working = (job := Run(stages, text, target)).check()
         if working:
-            with cluster(workers, scheduler, _terminal.note):
-                discard_replacements(store, but=target)
-                Run(stages, text, target).compute()
+            stack.enter_context(cluster(workers, scheduler, _terminal.note))
+            discard_replacements(store, but=target)
+            job.compute()
         if replacing:
             take_over(store, target)
         elif not working:

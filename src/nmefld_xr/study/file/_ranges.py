@@ -46,10 +46,8 @@ def sweep(table: Mapping[str, Any], name: str) -> list[Any]:
     A parameter's value enters its random seed, so the 0.3 of a range must be the 0.3 of a list.
     """
     even = Range.read(table, name)
-    (start, first), (stop, unit) = (
-        _end(even.start, f"{name}.start"),
-        _end(even.stop, f"{name}.stop"),
-    )
+    start, first = _end(even.start, f"{name}.start")
+    stop, unit = _end(even.stop, f"{name}.stop")
     if (start and not first and unit) or (stop and first and not unit):
         raise InputError(f"{name}: give a unit at both ends of the range, or at neither.")
     if first and unit:
