@@ -32,6 +32,9 @@ from nmefld_xr.schema import SCALES, FloatArray, Layout
 _FRACTION = 0.3
 #: A grid is doubled in length so many times for a hot vibration, and so many more for far wells.
 _MOST_WIDENINGS, _WIDENINGS_FOR_WELLS = 3, 6
+#: Heating ends only once the motion sweeps the levels, which for weak coupling is very far out. So
+#: one mode's grid is doubled up to so many times more, until their range has grown by this factor.
+_WIDENINGS_FOR_RUNAWAY, _SWEPT = 5, 3.0
 #: Refinement ends at these numbers of nodes: for a cheap model with one mode, and for any other.
 _MOST_NODES, _FEW_NODES = 2049, 129
 #: A hierarchy grows steeply with the energies that it spans. Where the levels on a grid reach this
@@ -172,7 +175,7 @@ def _explore(
     ]
     # Several modes heat one another, which no line along one of them shows.
     margin, widening = 1 if len(closed) == 1 else 3, np.zeros(len(closed), dtype=int)
-    most, needed = _MOST_WIDENINGS, None
+    most, needed, at_first = _MOST_WIDENINGS, None, None
     while True:
         plain = [own[m] if m in own else grids(m, widening[m]) for m in range(len(closed))]
         found = [_along(system, well, plain, m, closed[m], coarse) for m in range(len(plain))]
@@ -186,14 +189,16 @@ def _explore(
         tight = short or [mode for mode in free if motions[mode].headroom <= margin]
         if short and most < _MOST_WIDENINGS + _WIDENINGS_FOR_WELLS:
             most += 1
-        if not tight or widening.max() == most:
+        highest = max(levels.highest_transition for _, levels, _ in refined)
+        at_first = at_first or highest
+        unswept = len(closed) == 1 and highest < _SWEPT * at_first
+        if not tight or widening.max() >= most + _WIDENINGS_FOR_RUNAWAY * unswept:
             break
         widening[tight] += 1
         widening[free] = widening[free].clip(min=widening.max() - 1)
     for mode in free if len(needed) else ():
         ends = np.r_[spans[mode], needed[:, mode].clip(*plain[mode][[0, -1]])]
         motions[mode] = replace(motions[mode], span=(ends.min(), ends.max()))
-    highest = max(levels.highest_transition for _, levels, _ in refined)
     if system.interaction is not None and highest > _COLD * min(each.kT for each in system.leads):
         plain = [_trimmed(x, motions[m].span) if m in free else x for m, x in enumerate(plain)]
         refined = [_refine(system, well, plain, m, coarse) for m in range(len(plain))]
