@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import j0
 
 import nmefld_xr as nx
-from nmefld_xr.balance._diffusion import Diffusion
 from nmefld_xr.balance._energy_balance import survey
+from nmefld_xr.balance.orbits._diffusion import Diffusion
 
 
 def white(friction=0.002, noise=1e-4, **options):

@@ -7,8 +7,8 @@ weak, and because the reactive part of the friction and the noise off resonance 
 
 import numpy as np
 
-from nmefld_xr.balance._basins import nearest_nodes
 from nmefld_xr.balance._forecast import Forecast
+from nmefld_xr.balance.orbits import nearest_nodes
 from nmefld_xr.schema import FloatArray
 
 _MOST_BIAS = 0.005

@@ -9,12 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
-from nmefld_xr.balance._basins import Surface
-from nmefld_xr.balance._cycle import interpolant, rates_on
-from nmefld_xr.balance._diffusion import Diffusion
-from nmefld_xr.balance._floquet import floquet
-from nmefld_xr.balance._forecast import is_thermal, surface_of
+from nmefld_xr.balance._foresee import is_thermal, surface_of
 from nmefld_xr.balance._several_wells import SeveralWells
+from nmefld_xr.balance.orbits import Diffusion, Surface, floquet, interpolant, rates_on
 from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces, negf
 from nmefld_xr.embedding.common import reconciled

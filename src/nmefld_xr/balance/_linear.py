@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from nmefld_xr.balance._basins import nearest_nodes
-from nmefld_xr.balance._cycle import in_use
+from nmefld_xr.balance.orbits import in_use, nearest_nodes
 from nmefld_xr.core import Point, adjoint
 from nmefld_xr.embedding.common import friction_spectrum, noise_spectrum
 from nmefld_xr.schema import FRICTION, NOISE, Array, ComplexArray, FloatArray

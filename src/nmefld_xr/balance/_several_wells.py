@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nmefld_xr.balance._basins import Surface
-from nmefld_xr.balance._forecast import RARE, OneMode, forecast
+from nmefld_xr.balance._forecast import RARE
+from nmefld_xr.balance._foresee import forecast
+from nmefld_xr.balance._one_mode import OneMode
+from nmefld_xr.balance.orbits import Surface
 
 #: The relative error of N_vib from which it is in doubt.
 _TOLERANCE = 0.05

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nmefld_xr as nx
-from nmefld_xr.balance._floquet import floquet
+from nmefld_xr.balance.orbits._floquet import floquet
 from nmefld_xr.embedding.path._reduced import Memory
 from nmefld_xr.embedding.path._reduction import _reflected
 

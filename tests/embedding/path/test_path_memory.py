@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from junctions import random_junction
 
 import nmefld_xr as nx
-from nmefld_xr.balance._floquet import floquet
+from nmefld_xr.balance.orbits._floquet import floquet
 from nmefld_xr.embedding.path._orbitals import Orbitals
 
 JUNCTION = nx.donor_acceptor(delta=0.1, phi=0.4)

@@ -17,9 +17,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from nmefld_xr.balance._basins import Surface
-from nmefld_xr.balance._cycle import interpolant, rates_on
-from nmefld_xr.balance._diffusion import IMPASSABLE, Diffusion
+from nmefld_xr.balance.orbits._basins import Surface
+from nmefld_xr.balance.orbits._cycle import interpolant, rates_on
+from nmefld_xr.balance.orbits._diffusion import IMPASSABLE, Diffusion
 from nmefld_xr.embedding.path import Cycle
 from nmefld_xr.schema import Array, FloatArray
 

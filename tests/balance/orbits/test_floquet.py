@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from junctions import random_junction
 
 import nmefld_xr as nx
-from nmefld_xr.balance._floquet import floquet
+from nmefld_xr.balance.orbits._floquet import floquet
 
 
 @pytest.mark.parametrize(("delta", "phi"), [(0.1, 0.4), (-0.1, 0.7)])
