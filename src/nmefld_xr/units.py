@@ -10,13 +10,14 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.errors import InputError, suggestion
+from nmefld_xr.errors import InputError, caution, suggestion
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -65,6 +66,10 @@ _MEASURED = (
     "neutron_mass = 1.67492750056e-27 kg",
     "rydberg_constant = 1.0973731568157e7 / m",
 )
+#: A k_BT of this many eV or more is likely a temperature in kelvin that lacks its unit.
+LIKELY_KELVIN = 4.0
+#: 1 u in ħ²/(eV Å²), near enough for a message. Bare numbers must not load pint.
+_DALTON = 239.225
 _WORDS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _WORD = re.compile(r"([^\W\d][^\W\d]*0?)(?:\*\*([-+]?[\d.]+|\([-+]?[\d.]+\))|([-+]?\d))?")
 _OFFSET = r"deg(?:rees?)?(?:\W+1\W+|_)?[cf]|celsius|fahr"  # temperatures that do not start at 0 K
@@ -187,6 +192,12 @@ def internal_unit(kind: str, length_unit: str = "1") -> str:
     return _KINDS[kind][length_unit == "1"]
 
 
+def kind_of(unit: str) -> str | None:
+    """The kind of quantity that a unit measures. A is a length, and cm⁻¹ an energy."""
+    kinds = ("length", "energy", "time", "mass", "momentum")
+    return next((kind for kind in kinds if factor(unit, internal_unit(kind, "angstrom"))), None)
+
+
 def _scale(unit: str, kind: str, name: str, length_unit: str) -> float:
     try:
         scale = factor(unit, internal_unit(kind, length_unit))
@@ -208,6 +219,28 @@ def split_quantity(text: str, name: str) -> tuple[float, str]:
     if match is None or re.match(r",\d", match[2]):
         raise InputError(f"{name}: {text!r} is not a number with a decimal point and a unit.")
     return float(match[1].lower().replace("d", "e")), match[2].strip()
+
+
+def unit_of(value: Any) -> str:
+    """The first unit that a value states, or an empty string."""
+    if isinstance(value, str):
+        return split_quantity(value, "a value")[1]
+    if isinstance(value, xr.DataArray):
+        return "" if (unit := value.attrs.get("units", "1")) == "1" else str(unit)
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return next(filter(None, map(unit_of, parts)), "")
+    return f"{value.units:C}" or "1" if hasattr(value, "units") else ""
+
+
+def check_bare_mass(mass: Any) -> None:
+    """Warn of a number beside lengths in Å that is lighter than any atom, and may mean u."""
+    listed = np.ravel(mass) if isinstance(mass, np.ndarray) else mass
+    for each in listed if isinstance(listed, list | tuple | np.ndarray) else [listed]:
+        if isinstance(each, numbers.Real) and 0 < float(each) < _DALTON:
+            value = float(each)
+            caution(f"A bare mass is in ħ²/(eV Å²), so {value:g} is {value / _DALTON:.4g} u.")
+            return
 
 
 def to_internal(value: Any, kind: str, *, name: str, length_unit: str = "1") -> Any:
@@ -260,7 +293,10 @@ def _converted(variable: xr.Variable, name: object, unit: object) -> xr.Variable
     scale = factor(variable.attrs["units"], unit)
     if scale is None:
         raise InputError(f"{name} is in {variable.attrs['units']}, which cannot become {unit}.")
-    return xr.Variable(variable.dims, variable.data * scale, variable.attrs | {"units": unit})
+    attrs = variable.attrs | {"units": unit}
+    if "period" in attrs:
+        attrs["period"] = attrs["period"] * scale
+    return xr.Variable(variable.dims, variable.data * scale, attrs)
 
 
 def to_units(data: _Labelled, unit: str | None = None, /, **units: str) -> _Labelled:

@@ -5,7 +5,9 @@ import sys
 
 import cloudpickle
 import numpy as np
+import pint
 import pytest
+import xarray as xr
 from dask.base import tokenize
 from hypothesis import given
 from hypothesis import strategies as st
@@ -274,3 +276,46 @@ def test_the_zero_point_shift_lowers_the_well_and_raises_the_level(options, shif
 def test_a_sweep_beyond_the_limit_is_refused():
     with pytest.raises(nx.InputError, match="1,000,000 points"):
         nx.donor_acceptor(delta=np.linspace(0, 1, 1000), phi=np.linspace(0, 1, 1000))
+
+
+def test_a_parameter_in_a_is_a_length_and_one_in_wavenumbers_an_energy():
+    parameters = {"d": "1.5 A", "level": "8065.544 cm^-1"}
+    options = {"mass": "1 u", "length_unit": "angstrom", "parameters": parameters}
+    level = system(hamiltonian="level * (x - d)", **options).hamiltonian(X)
+    np.testing.assert_allclose(level.ravel(), X.ravel() - 1.5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        nx.tabulated(GRID, xr.DataArray(100 * GRID, attrs={"units": "meV"})),
+        nx.tabulated(GRID, pint.Quantity(100 * GRID, "meV")),
+        lambda x: pint.Quantity(100 * x, "meV"),
+    ],
+)
+def test_values_that_state_their_unit_are_converted(level):
+    np.testing.assert_allclose(
+        system(hamiltonian=level).hamiltonian(X).ravel(), X.ravel() / 10, 0, 1e-12
+    )
+
+
+def test_a_labelled_table_may_have_its_modes_in_any_order():
+    grid = np.linspace(-2, 2, 5)
+    table = xr.DataArray(np.add.outer(grid, 2 * grid) / 10, dims=("z", "r"))
+    wells = [nx.harmonic(0.03, mode=mode) for mode in "rz"]
+    level = nx.tabulated({"r": grid, "z": grid}, table)
+    found = system(modes=("r", "z"), hamiltonian=level, potential=wells).hamiltonian([1.0, 0.0])
+    assert found.item() == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: nx.donor_acceptor(kT=[0.02, 4.2]), "write '4.2 K'"),
+        (lambda: nx.erpenbeck_thoss(mass=10.54), "10.54 is 0.04406 u"),
+        (lambda: build(mass=1.008, length_unit="angstrom"), "1.008 is 0.004214 u"),
+    ],
+)
+def test_a_number_that_seems_to_lack_its_unit(make, message):
+    with pytest.warns(UserWarning, match=message):
+        make()

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr import units
-from nmefld_xr.errors import InputError, check_choice, per_mode
+from nmefld_xr.errors import InputError, caution, check_choice, per_mode
 from nmefld_xr.models._parameters import check_name, coordinate
 from nmefld_xr.models._reach import check_reach
 from nmefld_xr.models._system import Reservoir, System
@@ -40,7 +40,7 @@ from nmefld_xr.models.entries import (
 )
 from nmefld_xr.schema import BOUNDARIES, FloatArray, Layout
 
-#: A k_BT above this many eV is taken for a temperature in kelvin that lacks its unit.
+#: A k_BT above this many eV is refused, as a temperature in kelvin that lacks its unit.
 _HOTTEST = 20.0
 #: Each point of a sweep is surveyed at once, and has tasks of its own in every stage.
 _MOST_POINTS = 100_000
@@ -191,6 +191,8 @@ class Model:
         for mode in self.modes:
             well = oscillator(self._potential.term, mode)
             if mode in given:
+                if self._length_unit != "1":
+                    units.check_bare_mass(given[mode])
                 masses[mode] = term(given[mode], "mass", scope, "mass"), False
             elif well and self._length_unit == "1":
                 masses[mode] = well.arguments["frequency"], True
@@ -270,9 +272,12 @@ class Model:
         """Refuse bad input now, not in the middle of a run."""
         groups = [[mass for mass, _ in self._mass.values()]]
         groups += [list(numbers.values()) for numbers in self._lead_numbers.values()]
+        hottest = 0.0
         for names in {names_of(group) for group in groups}:
             for point in self._points(names):
-                self._at(point)
+                hottest = max(hottest, *(lead.kT for lead in self._at(point).leads))
+        if hottest >= units.LIKELY_KELVIN:
+            caution(f"kT = {hottest:g} is in eV. For kelvin, write '{hottest:g} K'.")
         self._check_entries(probes)
         uses = self._interaction.term.names if self._interaction else ()
         self._interacting = any(self._at(point).interaction for point in self._points(uses))

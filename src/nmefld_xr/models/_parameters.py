@@ -27,12 +27,10 @@ def coordinate(name: str, value: Any, length_unit: str) -> xr.Variable:
     kind = "energy"
     for each in np.ravel(np.array(value, dtype=object)):
         if isinstance(each, str) and (unit := units.split_quantity(each, name)[1]):
-            for other in ("momentum", "mass", "time", "length", "energy"):  # the last fit wins
-                target = units.internal_unit(other, "angstrom")
-                try:
-                    kind = other if units.factor(unit, target) else kind
-                except InputError as error:
-                    raise InputError(f"{name}: {error}") from None
+            try:
+                kind = units.kind_of(unit) or kind
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
             attrs["units"] = units.internal_unit(kind, length_unit)
     values = np.asarray(units.to_internal(value, kind, name=name, length_unit=length_unit))
     if values.ndim > 1 or values.size == 0:

@@ -41,6 +41,8 @@ def _build(kind: str, parameters: dict[str, Any], length_unit: str = "1", **entr
         if name == "angle" and np.asarray(given).dtype.kind not in "iuf":
             raise InputError(f"angle must be a number of radians, not {given!r}.")
         value = np.asarray(units.to_internal(given, quantity, name=name, length_unit=length_unit))
+        if name == "mass":
+            units.check_bare_mass(given)
         if positive and (value <= 0).any():
             raise InputError(f"{name} must be positive, not {value.min():g}.")
         if name != "bandwidth" and np.isinf(value).any():

@@ -91,22 +91,10 @@ def thermal_energy(temperature: Any) -> xr.DataArray | None:
         raise InputError("temperature must be one value, or a list of different ones.")
     if not (np.isfinite(kT) & (kT > 0)).all():
         raise InputError(f"temperature must be positive and finite, not {temperature!r}.")
-    if kT.max() >= 4:
+    if kT.max() >= units.LIKELY_KELVIN:
         raise InputError(f"temperature={temperature!r} is k_BT in eV. Write it as in '300 K'.")
     dims = ("kT",) * kT.ndim
     return xr.DataArray(kT, {"kT": (dims, kT, {"units": "eV", "long_name": "k_BT"})}, dims)
-
-
-def _unit_of(value: Any) -> str:
-    """The first unit that a value states, or an empty string."""
-    if isinstance(value, str):
-        return units.split_quantity(value, "a value")[1]
-    if isinstance(value, xr.DataArray):
-        return "" if (unit := value.attrs.get("units", "1")) == "1" else str(unit)
-    if isinstance(value, Mapping | list | tuple):
-        parts = value.values() if isinstance(value, Mapping) else value
-        return next(filter(None, map(_unit_of, parts)), "")
-    return f"{value.units:C}" or "1" if hasattr(value, "units") else ""
 
 
 def grids(x: Any, omega: Any, t: Any, stated: Mapping[str, str]) -> dict[str, xr.Variable]:
@@ -114,8 +102,9 @@ def grids(x: Any, omega: Any, t: Any, stated: Mapping[str, str]) -> dict[str, xr
     given = {**(x if isinstance(x, Mapping) else {"x": x}), "omega": omega, "t": t}
     found = {}
     for name, value in ((name, value) for name, value in given.items() if value is not None):
-        kind, unit = _KINDS.get(name, "length"), stated.get(name)
-        real, angle = bool(own := _unit_of(value)), units.is_angle(own)
+        kind = _KINDS.get(name, "length")
+        unit = stated.get(name, None if name in _KINDS else stated.get("x"))
+        real, angle = bool(own := units.unit_of(value)), units.is_angle(own)
         length = "angstrom" if real and not angle else "1"
         values = np.asarray(units.to_internal(value, kind, name=name, length_unit=length))
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
@@ -157,20 +146,22 @@ def length_unit(sources: Iterable[Source], stated: Sequence[tuple[str, str]], ma
         return "1" if all(u == "1" or units.is_angle(u) for _, u in stated) else "angstrom"
     kernels = [table.attrs.get("units") for source in sources for table in source.data.values()]
     real = any(is_unit(unit, each) for unit in kernels for each in ("u/ps", "u/ps^2"))
-    return "angstrom" if real or (_unit_of(mass) and not _is_inertia(mass)) else "1"
+    return "angstrom" if real or (units.unit_of(mass) and not _is_inertia(mass)) else "1"
 
 
 def _is_inertia(mass: Any) -> bool:
-    return is_unit(_unit_of(mass), "u*angstrom^2") and not is_unit(_unit_of(mass), "u")
+    return is_unit(units.unit_of(mass), "u*angstrom^2") and not is_unit(units.unit_of(mass), "u")
 
 
 def _mass(value: Any, mode: str, layout: Layout, angle: bool) -> Any:
-    if angle and _unit_of(value) and not _is_inertia(value):
+    if angle and units.unit_of(value) and not _is_inertia(value):
         raise InputError(
             f"{mode} is an angle, which is held in radians, so its mass is a moment of inertia "
             f"such as '3 u*angstrom^2', and not {value!r}."
         )
     length = "1" if angle else layout.length_unit
+    if length != "1":
+        units.check_bare_mass(value)
     return units.to_internal(value, "mass", name=f"The mass of {mode}", length_unit=length)
 
 
@@ -209,9 +200,6 @@ def masses(mass: Any, source: Source, layout: Layout, angles: Container[str]) ->
             raise InputError("mass must be one value, or a mapping from the modes to theirs.")
         result = xr.DataArray(values, {"mode": list(layout.modes)})
         result = result if len(values) > 1 else result.squeeze(drop=True)
-        if layout.length_unit != "1" and not _unit_of(mass) and 0 < values[0] < 239:
-            atomic = values[0] / units.to_internal("1 u", "mass", name="u", length_unit="angstrom")
-            caution(f"A bare mass is in ħ²/(eV Å²), so {values[0]:g} is {atomic:.4g} u.")
         if source.chords is not None and "mode_mass" in source.data:
             own = float(source.data["mode_mass"]) * (units.factor(_MASS, "u") or 0)
             if abs(values[0] / float(source.data["mode_mass"]) - 1) > 0.05:

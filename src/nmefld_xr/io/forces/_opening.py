@@ -2,9 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from nmefld_xr.errors import InputError, caution, suggestion
 from nmefld_xr.io.forces import _arguments, convert
@@ -28,17 +31,43 @@ def _components(source: Source, components: Any, role: str) -> None:
         raise source.error("components= needs a tensor, and this friction is none.")
 
 
+def _is_bare(value: Any) -> bool:
+    """Whether an argument is numbers alone, which bring no grid."""
+    listed = isinstance(value, list | tuple) and any(map(is_path, value))
+    labelled = hasattr(value, "keys") or hasattr(value, "dims")
+    return value is not None and not (is_path(value) or listed or labelled)
+
+
+def _own_grids(
+    data: xr.Dataset, unsorted: xr.Dataset, modes: Sequence[str]
+) -> dict[str, xr.Variable]:
+    """The grids of `data`, each in the order that it had before it was sorted."""
+    grids = {dim: data[dim].variable for dim in (*modes, "omega", "t") if dim in data.dims}
+    for dim in grids.keys() & unsorted.coords.keys():
+        grids[dim] = grids[dim].copy(data=unsorted[dim].values)
+    return grids
+
+
+def _check_order(
+    table: Source, given: Mapping[str, Any], modes: Sequence[str], hints: Hints
+) -> None:
+    """A bare array beside a table whose rows are not sorted could be in either order."""
+    for role, value in given.items():
+        if table.lines is None or not (_is_bare(value) and np.iterable(value)):
+            continue
+        for dim in (dim for dim in (*modes, "omega", "t") if dim in table.lines.dims):
+            applies = dim not in hints.grids and (role == "noise" or dim not in ("omega", "t"))
+            if applies and (table.lines.diff(dim) < 0).any():
+                caution(
+                    f"{table.name}: its rows are not in the order of increasing {dim}, but the "
+                    f"array of the {role} is taken to be. To leave no doubt, give it with its "
+                    f"grid, as in {role}={{{dim!r}: ..., {role!r}: ...}}."
+                )
+
+
 def _first_potential(given: Mapping[str, Any], hints: Hints) -> Source | None:
     """A potential in a file, opened ahead of the friction if that is what must name the modes."""
-    friction = given.get("friction")
-    bare = not (is_path(friction) or hasattr(friction, "keys") or hasattr(friction, "dims"))
-    listed = isinstance(friction, list | tuple) and any(map(is_path, friction))
-    if (
-        friction is not None
-        and bare
-        and not (listed or hints.modes)
-        and is_path(given["potential"])
-    ):
+    if _is_bare(given.get("friction")) and not hints.modes and is_path(given["potential"]):
         return open_source(given["potential"], "potential", hints)
     return None
 
@@ -47,7 +76,7 @@ def open_all(given: Mapping[str, Any], hints: Hints) -> tuple[dict[str, Source],
     """Each argument's data, and the modes."""
     sources: dict[str, Source] = {}
     modes: tuple[str, ...] = ()
-    fitting, contradicted = set(hints.grids), {}
+    fitting, contradicted = {*hints.grids, *("x" for _ in hints.modes)}, {}
 
     def state_units(source: Source) -> None:
         for key, error in convert.state_units(source, hints.units, modes).items():
@@ -72,12 +101,13 @@ def open_all(given: Mapping[str, Any], hints: Hints) -> tuple[dict[str, Source],
         if role == "potential" and len(sources) == 1:
             modes = tuple(positions) if len(positions := convert.positions_of(source)) > 1 else ()
         modes = convert.find_modes(source, list(hints.grids), modes)
+        unsorted = source.data
         convert.arrange(source, modes, hints.renames.values())
         state_units(source)
         convert.mend_tensors(source)
         if role == "friction":  # a bare array of noise or potential lies on the friction's grid
-            data = source.data
-            own = {dim: data[dim].variable for dim in (*modes, "omega", "t") if dim in data.dims}
+            _check_order(source, given, modes, hints)
+            own = _own_grids(source.data, unsorted, modes)
             hints = replace(hints, grids=own | dict(hints.grids))
     names = {str(name) for source in sources.values() for name in source.data.variables}
     for key in hints.units.keys() - hints.used_units - fitting:

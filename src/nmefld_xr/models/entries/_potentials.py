@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError
 from nmefld_xr.models.entries._field import STEP
 from nmefld_xr.models.entries._fingerprint import fingerprint
 from nmefld_xr.models.entries._formula import parse
-from nmefld_xr.models.entries._terms import Scope, Template, Term, Values, names_of, term
+from nmefld_xr.models.entries._terms import Scope, Template, Term, Values, names_of, term, unitless
 from nmefld_xr.schema import Array
 
 #: Each shape's formula, and the kind of each of its arguments. All but the centre are positive.
@@ -206,6 +207,7 @@ def tabulated(x: Any, values: Any, *, mode: str | None = None) -> Template:
         At least 4 increasing positions, or a mapping from several modes to such grids.
     values
         In eV (√eV for a coupling), with one axis for each grid. Further axes make it a matrix.
+        A DataArray or a pint quantity is converted from the unit that it states.
     mode
         The mode that a single grid belongs to, if there are several.
 
@@ -214,6 +216,9 @@ def tabulated(x: Any, values: Any, *, mode: str | None = None) -> Template:
     >>> import nmefld_xr as nx
     >>> potential = nx.tabulated([-2, -1, 0, 1, 2], [0.4, 0.1, 0.0, 0.1, 0.4])
     """
+    if isinstance(values, xr.DataArray) and isinstance(x, Mapping) and set(x) <= set(values.dims):
+        values = values.transpose(*x, ...)
+    values = unitless(values, "tabulated: values")
     try:
         masked: Any = np.ma.array(
             values, dtype=complex if np.iscomplexobj(values) else float, copy=True

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from nmefld_xr import units
 from nmefld_xr.errors import InputError, suggestion
@@ -116,6 +117,21 @@ class Nested(Term):
         return [entry.describe() for entry in self.entries]
 
 
+def unitless(value: Any, label: str) -> Any:
+    """The numbers of a pint quantity or a DataArray, in the internal unit of what it measures."""
+    if not (hasattr(value, "magnitude") or isinstance(value, xr.DataArray)):
+        return value
+    values, unit = np.asarray(getattr(value, "magnitude", value)), units.unit_of(value) or "1"
+    for target in (
+        units.internal_unit(units.kind_of(unit) or "energy", "angstrom"),
+        "eV**0.5",
+        "1",
+    ):
+        if (scale := units.factor(unit, target)) is not None:
+            return values * scale
+    raise InputError(f"{label} is in {unit}, which is no energy, and no √energy of a coupling.")
+
+
 def _spread(value: Any, shape: tuple[int, ...], count: int) -> Array:
     """An array (count, *shape) from nested lists whose entries are numbers or arrays (count,)."""
     if not shape:
@@ -158,8 +174,11 @@ class Call(Term):
 
     def _call(self, values: Values) -> Any:
         if self.positional:
-            return self.function(*(values[name] for name in self.names))
-        return self.function(**{name: values[name] for name in self.names})
+            result = self.function(*(values[name] for name in self.names))
+        else:
+            result = self.function(**{name: values[name] for name in self.names})
+        # A DataArray that went through arithmetic may still bear the unit that it had before.
+        return unitless(result, "It") if hasattr(result, "magnitude") else result
 
     def _one(self, values: Values, index: int) -> Array:
         here = {**values, **{mode: values[mode][index] for mode in self.modes}}

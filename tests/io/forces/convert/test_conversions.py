@@ -190,3 +190,79 @@ def test_a_peak_stays_positive_on_a_finer_grid():
         )
     assert per_ps(forces.friction_spectrum.isel(omega=0)).min() == pytest.approx(1)
     xr.testing.assert_allclose(forces.noise_spectrum, forces.friction_spectrum * 2 * forces.kT)
+
+
+@pytest.mark.parametrize("container", ["mapping", "array"])
+def test_a_bare_potential_follows_a_scan_that_runs_backwards(container):
+    x = X[::-1]
+    scan = {"x": x, "friction": 2 + x}
+    scan = scan if container == "mapping" else xr.DataArray(2 + x, {"x": x})
+    forces = nx.read_forces(scan, potential=np.exp(x), units=UNITS, **ATOM)
+    np.testing.assert_allclose(forces.potential, np.exp(forces.x))
+    np.testing.assert_allclose(per_ps(forces.friction_spectrum.isel(omega=0)), 2 + X)
+
+
+def test_a_bare_potential_beside_unsorted_rows_is_doubtful():
+    table = frame({"x [Å]": X[::-1], "friction [1/ps]": 2.0})
+    with pytest.warns(UserWarning, match="not in the order of increasing x") as caught:
+        nx.read_forces(table, potential=X + 1, **ATOM)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        forces = nx.read_forces(table, potential={"x [Å]": X, "potential": X + 1}, **ATOM)
+    np.testing.assert_allclose(forces.potential, X + 1)
+
+
+def test_arrays_in_a_mapping_keep_their_units():
+    omega = xr.DataArray(1000 * OMEGA, attrs={"units": "meV"})
+    friction = xr.DataArray(2 - OMEGA, attrs={"units": "1/ps"})
+    forces = nx.read_forces({"omega": omega, "friction": friction}, **ATOM)
+    np.testing.assert_allclose(forces.omega, OMEGA)
+    np.testing.assert_allclose(per_ps(forces.friction_spectrum.squeeze()), 2 - OMEGA)
+
+
+def test_the_unit_of_x_holds_for_the_grids_of_all_modes():
+    units = {"x": "nm", "friction": "1/ps"}
+    forces = nx.read_forces(np.eye(2), x={"r": X, "z": X}, units=units, **ATOM)
+    np.testing.assert_allclose([forces.r, forces.z], [10 * X, 10 * X])
+
+
+def test_a_tensor_whose_rows_and_columns_differ_in_their_order(tmp_path):
+    file = tmp_path / "tensor.csv"
+    file.write_text("mode,mode_other,friction [1/ps]\nr,z,0.5\nr,r,2\nz,z,1\nz,r,0.5\n")
+    forces = nx.read_forces(file, noise="classical", **ATOM).isel(omega=0).squeeze()
+    np.testing.assert_allclose(per_ps(forces.friction_spectrum), [[2, 0.5], [0.5, 1]])
+    np.testing.assert_allclose(forces.noise_spectrum, 2 * KT * forces.friction_spectrum, rtol=1e-5)
+
+
+def test_a_temperature_in_kelvin_needs_its_unit():
+    table = frame({"x [Å]": X, "friction [1/ps]": 2.0, "temperature": 300.0})
+    with pytest.raises(nx.InputError, match="temperature has no unit"):
+        nx.read_forces(table, mass="1 u")
+    forces = nx.read_forces(table, mass="1 u", units={"kT": "K"})
+    assert forces.thermal_energy.item() == pytest.approx(KT, rel=1e-5)
+
+
+def test_a_period_is_in_the_unit_of_its_grid():
+    grid = "x", X, {"units": "nm", "boundary": "periodic", "period": 2.0}
+    forces = nx.read_forces(xr.DataArray(2 + np.cos(np.pi * X), {"x": grid}), **ATOM)
+    assert (forces.x.boundary, forces.x.period) == ("periodic", pytest.approx(20))
+    converted = nx.to_units(forces, x="nm")
+    assert converted.x.period == pytest.approx(2)
+    assert nx.read_forces(converted).x.boundary == "periodic"
+
+
+def test_a_scan_in_cartesian_coordinates_is_told_what_to_skip():
+    table = frame({"x [Å]": 0.0, "z [Å]": X, "friction [1/ps]": 2 + X})
+    with pytest.raises(nx.InputError, match=r"columns=\{'x': '', 'z': 'x'\}"):
+        nx.read_forces(table, **ATOM)
+    forces = nx.read_forces(table, columns={"x": "", "z": "x"}, **ATOM)
+    np.testing.assert_allclose(per_ps(forces.friction_spectrum.isel(omega=0)), 2 + X)
+
+
+def test_a_bias_under_another_name_and_a_bare_mass_among_others_are_reported():
+    table = frame({"omega [eV]": OMEGA, "friction [1/ps]": 2.0, "Voltage [V]": 0.4})
+    with pytest.warns(nx.ConvergenceWarning, match="without a bias only"):
+        nx.read_forces(table, **ATOM)
+    masses = {"r": "7 u", "z": 30}
+    with pytest.warns(UserWarning, match="30 is 0.1254 u"):
+        nx.read_forces(np.eye(2), x={"r": X, "z": X}, units=UNITS, **ATOM | {"mass": masses})

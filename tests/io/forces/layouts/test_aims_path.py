@@ -129,3 +129,18 @@ def test_one_geometry_of_many_atoms(tmp_path):
         nx.read_forces(file, mass="1 u", **ROOM)
     last = nx.read_forces(file.parent, components="z25", mass="1 u", **ROOM)
     np.testing.assert_allclose(rate(last), 2.01)
+
+
+def test_a_path_that_lacks_the_ends_of_its_potential(tmp_path):
+    """A nudged elastic band's end points are often computed elsewhere."""
+    s = np.linspace(0, 1.2, 7)
+    files = [write(tmp_path / f"{n}", [0.3, s[n], 2], TENSOR * (1 + s[n])) for n in range(1, 6)]
+    potential = {"x [Å]": s, "potential": s / 10}
+    with pytest.warns(
+        UserWarning, match="from 0 at the first geometry to 0.8 Å, but from 0 to 1.2"
+    ):
+        nx.read_forces(tmp_path, potential=potential, **ROOM)
+    with warnings.catch_warnings(action="error"):
+        forces = nx.read_forces(files, x=s[1:-1], units={"x": "Å"}, potential=potential, **ROOM)
+    np.testing.assert_allclose(forces.potential, s[1:-1] / 10)
+    np.testing.assert_allclose(rate(forces).isel(omega=0), 2 * (1 + s[1:-1]))

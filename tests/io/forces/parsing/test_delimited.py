@@ -289,3 +289,15 @@ def test_a_file_that_ends_inside_its_last_number(spelling):
 def test_typed_numbers_need_no_last_newline(cells):
     text = "x,friction\n" + "\n".join(f"{n},{cell}" for n, cell in enumerate(cells))
     assert parse_table("a", text).values[:, 1].tolist() == list(map(float, cells))
+
+
+@pytest.mark.parametrize("rows", ["0, 2\n1, 3\n2, 4\n", "0, 2.0\n0.5, 3.0\n1.0, 4.0\n"])
+def test_a_whole_number_before_a_comma_and_a_space(tmp_path, rows):
+    forces = read(tmp_path, "x [Å], friction [hbar/Å^2]\n" + rows)
+    np.testing.assert_allclose(forces.friction_spectrum.isel(omega=0), [2, 3, 4])
+
+
+def test_fortran_s_stars_in_the_first_row_are_no_heading(tmp_path):
+    columns = ["x [Å]", "friction [1/ps]", "potential [eV]"]
+    with pytest.raises(nx.InputError, match="line 1, column 2"):
+        read(tmp_path, "0 ***** *****\n1 2 1\n2 3 0\n3 4 1\n", columns=columns)

@@ -49,12 +49,22 @@ def _scale(source: Source, name: str, unit: str, target: str) -> float | None:
 
 def _parameter(variable: xr.Variable, length_unit: str) -> xr.Variable:
     unit = variable.attrs.get("units")
-    for kind in () if units.is_angle(unit) else ("energy", "time", "length", "mass"):
-        target = units.internal_unit(kind, length_unit)
-        if variable.dtype.kind in "iuf" and is_unit(unit, target):
-            values = variable.values * units.factor(str(unit), target)
-            return xr.Variable(variable.dims, values, variable.attrs | {"units": target})
-    return variable
+    kind = units.kind_of(str(unit)) if variable.dtype.kind in "iuf" and is_unit(unit) else None
+    if kind in (None, "momentum"):  # 1/Å is no momentum to a user
+        return variable
+    target = units.internal_unit(str(kind), length_unit)
+    if (scale := units.factor(str(unit), target)) is None:
+        return variable
+    return xr.Variable(variable.dims, variable.values * scale, variable.attrs | {"units": target})
+
+
+def _check_temperature(source: Source, kT: xr.Variable) -> None:
+    unit = kT.attrs.get("units")
+    bare = source.bare and not unit and kT.dtype.kind in "iuf"
+    if not (is_unit(unit, "eV") or (bare and kT.values.max() < units.LIKELY_KELVIN)):
+        raise source.error(
+            "the temperature has no unit such as [K] or [eV]. Write one, or pass units={'kT': 'K'}."
+        )
 
 
 def convert(source: Source, layout: Layout) -> set[str]:
@@ -63,8 +73,8 @@ def convert(source: Source, layout: Layout) -> set[str]:
     for key, variable in source.data.variables.items():
         name, unit = str(key), variable.attrs.get("units")
         if name in source.data.coords and name not in (*RESERVED, *layout.modes):
-            if name == "kT" and not (is_unit(unit, "eV") or (source.bare and not unit)):
-                raise source.error("the temperature has no unit such as [K] or [eV].")
+            if name == "kT":
+                _check_temperature(source, variable)
             converted[name] = _parameter(variable, layout.length_unit)
             continue
         declared = VARIABLES["x" if name in layout.modes else name]
@@ -98,6 +108,8 @@ def convert(source: Source, layout: Layout) -> set[str]:
             also = ", nor mass-weighted" if name in (*FRICTION, *NOISE) else ""
             raise source.error(f"{name} is in {unit}, which is not a unit like {target}{also}.")
         attrs |= {k: v for k, v in variable.attrs.items() if k in ("boundary", "period")}
+        if "period" in attrs:
+            attrs["period"] = attrs["period"] * scale
         converted[name] = xr.Variable(variable.dims, variable.values.astype(float) * scale, attrs)
     coords = {name: converted.pop(str(name)) for name in source.data.coords}
     source.data = xr.Dataset(converted, coords)

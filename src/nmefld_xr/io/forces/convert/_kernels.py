@@ -143,6 +143,17 @@ def _check_noise(noise: xr.DataArray, source: Source, theorem: str) -> None:
             raise source.error(f"{cause}.", at if known else None)
 
 
+def _is_biased(friction: xr.DataArray) -> bool:
+    """Whether a parameter is a bias other than zero. A torsion may be called phi too."""
+    return any(
+        str(name).lower() in ("phi", "bias", "voltage")
+        and not values.attrs.get("long_name", "").startswith("position")
+        and values.dtype.kind in "iuf"
+        and values.values.any()
+        for name, values in friction.coords.items()
+    )
+
+
 def spectra(
     friction: Source, noise: Source, theorem: str, kT: xr.DataArray | None, omega: FloatArray | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
@@ -171,8 +182,7 @@ def spectra(
             "temperature such as '300 K'. Or else give the noise itself, as noise=."
         )
     else:
-        bias = damping.coords.get("phi", xr.DataArray(0))  # a torsion may have that name too
-        if bias.values.any() and not bias.attrs.get("long_name", "").startswith("position"):
+        if _is_biased(damping):
             warn(f"The {theorem} theorem holds without a bias only. Give the noise itself.")
         fluctuation = _thermal_noise(damping, kT, theorem)
     _check_noise(fluctuation, noise, theorem)

@@ -109,7 +109,11 @@ def find_modes(source: Source, grids: Sequence[str], known: Sequence[str] = ()) 
         labels = list(map(str, data[dim].values)) if dim in data.coords else modes
         if sorted(labels) != sorted(known or modes) or data.sizes[dim] != len(modes):
             raise source.error(f"its {dim} names {labels} do not match {list(known or modes)}.")
-        source.data = source.data.assign_coords({dim: labels})
+        # Later steps take tensors as plain matrices, whose two axes must have one order.
+        order = {dim: [labels.index(mode) for mode in known or modes]}
+        source.data = source.data.assign_coords({dim: labels}).isel(order)
+        if source.lines is not None:
+            source.lines = source.lines.isel(order, missing_dims="ignore")
     if (strangers and not all(mode in data.dims for mode in modes)) or (partial and spare):
         odd, lacking = strangers or spare, [mode for mode in modes if mode not in data.dims]
         raise source.error(

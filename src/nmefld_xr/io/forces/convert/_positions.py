@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.core import Spline, line_spline, parity_of, rough_cells, unresolved_peak
-from nmefld_xr.errors import InputError, check_choice, per_mode, warn
+from nmefld_xr.errors import InputError, caution, check_choice, per_mode, warn
 from nmefld_xr.io.forces.parsing import Source
 from nmefld_xr.models import Scope, mass_key, term
 from nmefld_xr.schema import BOUNDARIES, MODE_DIMS, VARIABLES, Array, FloatArray, Layout
@@ -52,12 +52,23 @@ def boundaries(sources: Sequence[Source], modes: Sequence[str], given: Any) -> d
 
 
 def align_with_path(path: Source, other: Source) -> None:
-    """A table with one row for each geometry of a path may measure it by straight steps."""
-    if path.chords is not None and other.data.sizes.get("x") == len(path.chords):
-        x, own = other.data["x"].values, path.data["x"]
-        if abs(x - x[0] - path.chords).max() < 0.01 * path.chords[-1] and not _same(x, own.values):
-            other.data = other.data.assign_coords(x=other.data["x"].copy(data=own.values).variable)
+    """A table with one row for each geometry of a path may measure it by straight steps.
+
+    Any other table is taken to start where the path does, which is doubtful if it ends elsewhere.
+    """
+    if path.chords is None or other.data.sizes.get("x", 0) < 2:
+        return
+    x, own = other.data["x"].values, path.data["x"].values
+    if len(x) == len(own) and abs(x - x[0] - path.chords).max() < 0.01 * path.chords[-1]:
+        if not _same(x, own):
+            other.data = other.data.assign_coords(x=other.data["x"].copy(data=own).variable)
             other.assumed.append(f"The rows of {other.name} are the geometries of the path.")
+    elif path.measured and abs(x[[0, -1]] - own[[0, -1]]).max() > 0.02 * own[-1]:
+        caution(
+            f"{path.name}: x runs from 0 at the first geometry to {own[-1]:.4g} Å, but from "
+            f"{x[0]:.4g} to {x[-1]:.4g} Å in {other.name}. If their zeros differ, as when the "
+            "path lacks an end, pass the tensors as a list of files and their positions as x=."
+        )
 
 
 def choose_grid(

@@ -26,7 +26,6 @@ def mend_tensors(source: Source) -> None:
         if "mode" not in source.data[name].dims or f"{name}_imag" in source.data:
             continue
         table = source.data[name].transpose(..., *MODE_DIMS)
-        table = table.sel(mode_other=table["mode"].values)
         values, peak = table.values.astype(float), float(abs(table).max())
         if not peak or not (digit := _last_digit(values)):
             continue

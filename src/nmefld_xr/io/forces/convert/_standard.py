@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.errors import caution
-from nmefld_xr.io.forces.parsing import Source
+from nmefld_xr.io.forces.parsing import Source, is_length
 from nmefld_xr.schema import RESERVED, SCALES, SURFACES, VARIABLES, Array
 
 FRICTION = ("friction", "friction_spectrum", "friction_spectrum_imag")
@@ -97,6 +97,13 @@ def _check_markovian(source: Source, modes: tuple[str, ...], named: Iterable[str
         rename(source, {"energy": "omega"})
         return
     for dim in set(map(str, data.dims)) - {*RESERVED, *modes, "phi", "delta", "kT", *named}:
+        if is_length(data[dim].attrs.get("units")):
+            raise source.error(
+                f"{dim} is a position too. Several modes need a tensor, with columns such as xx "
+                f"and x{dim}. Otherwise skip the positions that stay fixed and name the other x, "
+                f"as in columns={{'x': '', {dim!r}: 'x'}}, or call it a parameter with "
+                f"{{{dim!r}: {dim!r}}}."
+            )
         raise source.error(
             f"nothing is named omega or t, so is {dim} one of them? Say so, as in "
             f"columns={{{dim!r}: 'omega'}}, or call it a parameter with {{{dim!r}: {dim!r}}}."

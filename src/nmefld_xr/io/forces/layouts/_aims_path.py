@@ -226,4 +226,4 @@ def read(given: Given) -> Source:
     assumed += [_aims.BROADENED] * (first.omega is None)
     chords = np.r_[0, np.linalg.norm(np.diff(flat, axis=0), axis=1).cumsum()]
     along_x = len(first.components) == 3 and min(e[0] for e in directions) > 1 - 1e-6
-    return Source(name, data, assumed=assumed, chords=chords, along_x=along_x)
+    return Source(name, data, assumed=assumed, chords=chords, measured=x is None, along_x=along_x)

@@ -20,6 +20,7 @@ from nmefld_xr.io.forces.parsing import (
     meaning,
     split_heading,
     to_grid,
+    unit_in,
 )
 
 NAME = "arrays"
@@ -60,7 +61,8 @@ def read(given: Given) -> Source:
         return Source(role, from_xarray(role, value, hints), bare=True)
     arrays = {}
     for key, values in value.items() if isinstance(value, Mapping) else [(role, value)]:
-        unit = f"{values.units:C}" if hasattr(values, "magnitude") else None
+        labels = getattr(values, "attrs", {})  # of xarray and h5py
+        unit = f"{values.units:C}" if hasattr(values, "magnitude") else unit_in(labels)
         try:
             array: Any = np.ma.asarray(getattr(values, "magnitude", values))
         except ValueError:

@@ -113,6 +113,7 @@ def from_arrays(
 ) -> xr.Dataset:
     """Label arrays, each given with its unit, by their names and their shapes."""
     variables: dict[str, Any] = {}
+    origins: dict[str, str] = {}
     modes = [text_of(mode) for mode in arrays.get("mode", [()])[0]]
     for key, (values, unit) in arrays.items():
         if re.search("_units?$", key, re.I):
@@ -124,8 +125,12 @@ def from_arrays(
         if known not in AXES and known not in modes and _names_a_mode(known, unit):
             known = known if known in SCALES else written
         if known in variables:
-            raise InputError(f"{name}: two arrays hold {known}.")
+            raise InputError(
+                f"{name}: two arrays hold {known}, {origins[known]!r} and {key!r}. Skip one, as in "
+                f"columns={{{origins[known]!r}: ''}} or columns={{{key!r}: ''}}."
+            )
         if written and known != "mode":
+            origins[known] = key
             variables[known] = np.asarray(values), {"units": unit} if unit else {}
     if not modes and "x" not in variables:
         lines = {k: v[1].get("units") for k, v in variables.items() if v[0].ndim == 1}

@@ -74,7 +74,9 @@ def _delimiter(row: str) -> str | None:
     if ";" in row.rstrip("; \t"):
         return ";"
     words = _cells(row.rstrip(",; \t"), None)
-    spaced = len(words) > 1 and all("," not in w or number(w) is not None for w in words)
+    # "0, 1" is two numbers with a comma between them, though "0," could be one.
+    decimal = all("," not in w or (number(w) is not None and w[-1] != ",") for w in words)
+    spaced = len(words) > 1 and decimal
     return None if spaced or "," not in row else ","
 
 
@@ -133,7 +135,11 @@ def _find_header(
         filled = [cell for cell in cells if cell]
         header = _names_an_axis(row, names) and not tensor  # a mode may be called x
         gaps = sum(cell.lower().lstrip("+-") in ("nan", "inf") for cell in filled)
-        if len(filled) > 1 and 2 * (_numeric(filled) + gaps) >= len(filled):
+        if filled and number(filled[0]) is not None:  # Fortran prints stars for too many digits
+            gaps += sum(not cell.strip("*") for cell in filled)
+        numbers = _numeric(filled) + gaps
+        texts = len(filled) - numbers - 2 * (tensor and numbers > 0)  # two cells name the element
+        if len(filled) > 1 and numbers >= texts:
             # The header of a wide table is mostly numbers too, but starts with a name.
             if named and (not header or number(filled[0]) is not None):
                 return above, count, start, cells, delimiter

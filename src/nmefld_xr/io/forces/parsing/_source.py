@@ -123,6 +123,8 @@ class Source:
     frequency: float | None = None
     #: For a path, the sum of the straight steps up to each position. Other programs call that x.
     chords: FloatArray | None = None
+    #: Whether x is the distance from the path's first geometry, and not the caller's.
+    measured: bool = False
     #: Whether the path is one atom's, along its x axis. The Cartesian tensor then holds as it is.
     along_x: bool = False
     #: Whether the times were chosen by the reader, so that the frequencies are free to choose too.
