@@ -1,7 +1,7 @@
 """How each figure is drawn. `nmefld_xr.plot` lists those that users may call."""
 
 from nmefld_xr.plot.figures._arrhenius import arrhenius
-from nmefld_xr.plot.figures._curves import finish, panels, place, title
+from nmefld_xr.plot.figures._curves import band, finish, panels, place, title
 from nmefld_xr.plot.figures._force_figures import (
     adiabatic_current,
     adiabatic_force,
@@ -12,7 +12,6 @@ from nmefld_xr.plot.figures._force_figures import (
 )
 from nmefld_xr.plot.figures._source_figure import draw_source
 from nmefld_xr.plot.figures._statistics_figures import (
-    band,
     energies,
     force_correlation,
     steady_state,

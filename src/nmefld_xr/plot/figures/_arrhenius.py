@@ -9,12 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.plot.figures._curves import axes, chosen, curves, finish, joined, panels, title
-from nmefld_xr.plot.figures._statistics_figures import band
-from nmefld_xr.schema import Layout
+from nmefld_xr.plot.figures._curves import (
+    COLOURS,
+    axes,
+    band,
+    chosen,
+    curves,
+    fewer,
+    finish,
+    joined,
+    mark,
+    panels,
+    title,
+)
 from nmefld_xr.units import to_internal, to_units
-
-_MOST_CURVES = 10
 
 
 def _swept_temperature(rates: xr.Dataset) -> str | None:
@@ -66,12 +74,12 @@ def arrhenius(rates: xr.Dataset, *, ax: Axes | None = None, label: str = "") -> 
         }
         colour = ax.errorbar(x, rate, curve.get("rate_error"), **style).lines[0].get_color()
         if "tst_rate" in curve:
-            mark = "_" if len(x) == 1 else ""
-            ax.plot(x, curve["tst_rate"], ":", marker=mark, linewidth=1, color=colour)
-        if "reliable" in curve and (doubtful := curve["reliable"].values == 0).any():
-            box: Any = {"markersize": 11, "markerfacecolor": "none", "color": "0.2"}
-            named = "unreliable" in ax.get_legend_handles_labels()[1]
-            ax.plot(x[doubtful], rate[doubtful], "s", label="" if named else "unreliable", **box)
+            dash = "_" if len(x) == 1 else ""
+            ax.plot(x, curve["tst_rate"], ":", marker=dash, linewidth=1, color=colour)
+        if "reliable" in curve:
+            doubtful = curve["reliable"].values == 0
+            box = {"marker": "s", "markersize": 11, "markerfacecolor": "none", "color": colour}
+            mark(ax, x[doubtful], rate[doubtful], "unreliable", **box)
     inverse = xr.DataArray(0, attrs={"long_name": "1000/T", "units": "1/K"})
     return finish(ax, inverse, title(data["rate"], "rate"))
 
@@ -83,18 +91,10 @@ def rate_figures(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Figure
     rates = to_units(groups["rates"].compute(), rate="1/ps", time="ps")
     along = _swept_temperature(rates)
     figure, (left, right) = panels(1, 2)
-
-    def fewer(data: xr.Dataset, kept: str | None) -> xr.Dataset:
-        room = _MOST_CURVES
-        for dim, size in Layout.of(data).sweep.items():
-            if dim != kept:
-                shown = np.unique(np.linspace(size - 1, 0, min(size, room)).round().astype(int))
-                data, room = data.isel({dim: shown}), max(room // size, 1)
-        return data
-
-    arrhenius(fewer(rates, along), ax=left)
+    arrhenius(fewer(rates, [along], COLOURS)[0], ax=left)
     end = rates["plateau_end"].max().item()
-    shown = fewer(rates, None)[["transmission", "transmission_error"]].sel(t=slice(1.1 * end))
+    shown = fewer(rates[["transmission", "transmission_error"]], [], COLOURS)[0]
+    shown = shown.sel(t=slice(1.1 * end))
     for name, curve in curves(shown, "t"):
         band(right, curve, "transmission", "t", name)
     finish(right, shown["t"], title(shown["transmission"]))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nmefld_xr.errors import InputError
-from nmefld_xr.schema import Layout
+from nmefld_xr.schema import Array, Layout
 
-MOST_CURVES = 24
+_MOST_CURVES = 24
+#: The number of colours that matplotlib tells apart.
+COLOURS = 10
 
 _SYMBOLS = {"delta": "Δ", "phi": "Φ", "omega": "ω", "mode_other": "with"}
 _PRINTED = {"hbar": "ħ", "angstrom": "Å", "G0": "G₀", "**2": "²", "**3": "³", "*": " "}
@@ -79,15 +81,31 @@ def curves(data: xr.Dataset, *kept: Hashable) -> Iterator[tuple[str, xr.Dataset]
     if kept[0] not in data.dims:
         raise InputError(f"The data has no dimension {kept[0]!r} to plot against.")
     others = {dim: size for dim, size in data.sizes.items() if dim not in kept}
-    if (count := math.prod(others.values())) > MOST_CURVES:
+    if (count := math.prod(others.values())) > _MOST_CURVES:
         raise InputError(
             f"The dimensions {', '.join(map(str, others))} would give {count} curves. "
-            f"Select at most {MOST_CURVES} with .sel."
+            f"Select at most {_MOST_CURVES} with .sel."
         )
     data = data.compute()
     for index in itertools.product(*map(range, others.values())):
         where = dict(zip(others, index, strict=True))
         yield place({dim: data[dim][i] for dim, i in where.items()}), data.isel(where)
+
+
+def spaced(size: int, most: int) -> Array:
+    """At most `most` evenly spaced indices below `size`, among them the last."""
+    return np.linspace(size - 1, 0, min(size, most)).round().astype(int)[::-1]
+
+
+def fewer(data: xr.Dataset, kept: Container[Any], most: int) -> tuple[xr.Dataset, str]:
+    """At most so many points of the sweep besides the dimensions `kept`, and a note on the cut."""
+    sweep, notes = Layout.of(data).sweep, []
+    for dim in sorted((dim for dim in sweep if dim not in kept), key=sweep.__getitem__):
+        if sweep[dim] > most:
+            data = data.isel({dim: spaced(sweep[dim], most)})
+            notes.append(f"{most} of {sweep[dim]} values of {dim}")
+        most = max(most // sweep[dim], 1)
+    return data, joined(*notes)
 
 
 def joined(*labels: str) -> str:
@@ -119,3 +137,18 @@ def finish(ax: Axes, horizontal: xr.DataArray, vertical: str) -> Axes:
 def zero_line(ax: Axes) -> None:
     """Mark where a quantity changes sign."""
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+
+
+def band(ax: Axes, curve: xr.Dataset, name: str, along: str, label: str) -> None:
+    """Draw a mean within one standard error."""
+    (line,) = ax.plot(curve[along], curve[name], linewidth=1, label=label)
+    if f"{name}_error" in curve:
+        low, high = (curve[name] + sign * curve[f"{name}_error"] for sign in (-1, 1))
+        ax.fill_between(curve[along], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def mark(ax: Axes, x: Any, y: Any, meaning: str, **style: Any) -> None:
+    """Mark points, and explain each kind of mark once in the legend."""
+    if len(x):
+        label = "" if meaning in ax.get_legend_handles_labels()[1] else meaning
+        ax.plot(x, y, linestyle="none", label=label, **style)

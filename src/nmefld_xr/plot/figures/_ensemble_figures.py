@@ -11,7 +11,7 @@ from nmefld_xr.analysis.reduce import available
 from nmefld_xr.analysis.stationary import energies
 from nmefld_xr.analysis.transport import electronic_observables
 from nmefld_xr.plot.figures import _statistics_figures
-from nmefld_xr.plot.figures._curves import curves, finish, joined, panels, place, title
+from nmefld_xr.plot.figures._curves import band, curves, finish, joined, panels, place, title
 from nmefld_xr.schema import Layout
 
 #: Longer transients are thinned to about this many times.
@@ -82,7 +82,7 @@ def means_against_time(groups: Groups) -> Figures:
     for ax, name in zip(row, names, strict=True):
         for method, mean in means.items():
             for label, curve in curves(mean[[name, f"{name}_error"]], "t"):
-                _statistics_figures.band(ax, curve, name, "t", joined(method, label))
+                band(ax, curve, name, "t", joined(method, label))
         ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
         finish(ax, mean["t"], title(mean[name], f"mean {name}")).set_title(where)
     yield "means", figure

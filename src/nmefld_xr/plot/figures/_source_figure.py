@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nmefld_xr.plot.figures._curves import curves, diagonal, finish, panels, place, title
+from nmefld_xr.plot.figures._curves import curves, diagonal, finish, panels, place, spaced, title
 
 _MOST_CURVES, _MOST_PANELS, _MOST_DOTS = 6, 9, 60
 
@@ -20,11 +20,8 @@ def _few(array: xr.DataArray, kept: Sequence[str], most: int) -> tuple[xr.DataAr
     """At most so many slices along the dimensions that are not `kept`, and what was fixed."""
     fixed: dict[object, xr.DataArray] = {}
     for dim in [dim for dim in array.dims[::-1] if dim not in kept]:
-        size = array.sizes[dim]
-        count = min(size, most)
-        array = array.isel(
-            {dim: np.linspace(0, size - 1, count).round().astype(int) if count > 1 else -1}
-        )
+        count = min(array.sizes[dim], most)
+        array = array.isel({dim: spaced(array.sizes[dim], count) if count > 1 else -1})
         fixed |= {dim: array[dim]} if count == 1 and dim in array.coords else {}
         most //= count
     return array, place(fixed)

@@ -7,7 +7,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from nmefld_xr.errors import InputError, check_choice
-from nmefld_xr.plot.figures._curves import axes, chosen, curves, finish, joined, title, zero_line
+from nmefld_xr.plot.figures._curves import (
+    axes,
+    band,
+    chosen,
+    curves,
+    finish,
+    joined,
+    mark,
+    title,
+    zero_line,
+)
 from nmefld_xr.schema import Layout
 
 #: The line and the marker of each method.
@@ -20,14 +30,6 @@ _STYLES = {
 
 #: Flags of `steady_state`, `quantum_steady_state` and `energy_balance` that vouch for a value.
 _FLAGS = ("stationary", "converged", "reliable")
-
-
-def band(ax: Axes, curve: xr.Dataset, name: str, along: str, label: str) -> None:
-    """Draw a mean within one standard error."""
-    (line,) = ax.plot(curve[along], curve[name], linewidth=1, label=label)
-    if f"{name}_error" in curve:
-        low, high = (curve[name] + sign * curve[f"{name}_error"] for sign in (-1, 1))
-        ax.fill_between(curve[along], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def energies(transients: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -100,18 +102,11 @@ def _points(ax: Axes, curve: xr.Dataset, of: str, along: str, method: str, **ext
     unsettled = failed.get("stationary", none) | failed.get("converged", none)
     unreliable = failed.get("reliable", none) & ~unsettled
     ring = {"markersize": 11, "markerfacecolor": "none", "color": style.get("color")}
-    _mark(ax, x[unsettled], y[unsettled], "not converged", marker="o", **ring)
-    _mark(ax, x[unreliable], y[unreliable], "unreliable", marker="s", **ring)
+    mark(ax, x[unsettled], y[unsettled], "not converged", marker="o", **ring)
+    mark(ax, x[unreliable], y[unreliable], "unreliable", marker="s", **ring)
     missing = x[~np.isfinite(y)]
     foot = {"transform": ax.get_xaxis_transform(), "color": style.get("color"), "markersize": 8}
-    _mark(ax, missing, np.full(len(missing), 0.03), "no value", marker="x", **foot)
-
-
-def _mark(ax: Axes, x: Any, y: Any, meaning: str, **style: Any) -> None:
-    """Mark points, and explain each kind of mark once in the legend."""
-    if len(x):
-        label = "" if meaning in ax.get_legend_handles_labels()[1] else meaning
-        ax.plot(x, y, linestyle="none", label=label, **style)
+    mark(ax, missing, np.full(len(missing), 0.03), "no value", marker="x", **foot)
 
 
 def steady_state(

@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 
 from nmefld_xr.plot.figures import _force_figures, _statistics_figures
 from nmefld_xr.plot.figures._arrhenius import rate_figures
-from nmefld_xr.plot.figures._curves import curves, finish, joined, panels, place, title, zero_line
+from nmefld_xr.plot.figures._curves import (
+    COLOURS,
+    curves,
+    fewer,
+    finish,
+    joined,
+    panels,
+    place,
+    spaced,
+    title,
+    zero_line,
+)
 from nmefld_xr.plot.figures._ensemble_figures import (
     Figures,
     Groups,
@@ -20,9 +31,6 @@ from nmefld_xr.plot.figures._ensemble_figures import (
     visited,
 )
 from nmefld_xr.schema import Layout
-
-#: The number of colours that matplotlib tells apart.
-_COLOURS = 10
 
 
 def _with_quantum(statistics: xr.Dataset, quantum: xr.Dataset) -> xr.Dataset:
@@ -46,21 +54,14 @@ def _steady_states(groups: Groups) -> Figures:
     statistics = statistics.compute()
     if "phi" in statistics.dims and statistics["phi"].attrs.get("units") == "eV":
         statistics = statistics.assign_coords(phi=statistics["phi"].assign_attrs(units="V"))
-    along, shown, notes = _statistics_figures.horizontal(statistics), statistics, []
-    others = [dim for dim in Layout.of(statistics).sweep if dim not in (along, "method")]
-    room = max(_COLOURS // statistics.sizes.get("mode", 1), 1)
-    for dim in sorted(others, key=statistics.sizes.__getitem__):
-        size = statistics.sizes[dim]
-        if size > room:
-            shown = shown.isel({dim: np.linspace(size - 1, 0, room).round().astype(int)[::-1]})
-            notes.append(f"{room} of {size} values of {dim}")
-        room = max(room // size, 1)
+    kept = _statistics_figures.horizontal(statistics), "method"
+    shown, note = fewer(statistics, kept, max(COLOURS // statistics.sizes.get("mode", 1), 1))
     for name in ("excitation", "current"):
         if name in shown and (name == "excitation" or shown[name].notnull().any()):
             figure, (ax,) = panels()
             if name == "excitation" and shown[name].max() > 100 * shown[name].min() > 0:
                 ax.set_yscale("log")
-            _statistics_figures.steady_state(shown, name, ax=ax).set_title(joined(*notes))
+            _statistics_figures.steady_state(shown, name, ax=ax).set_title(note)
             yield name, figure
 
 
@@ -107,9 +108,7 @@ def _adiabatic(groups: Groups) -> Figures:
     where = place({dim: forces[dim][-1] for dim in fixed})
     data = visited(groups, forces).isel(fixed | dict(list(_through_minimum(point).items())[1:]))
     if "phi" in data.dims:
-        data = data.isel(
-            phi=np.unique(np.linspace(0, data.sizes["phi"] - 1, 6).round()).astype(int)
-        )
+        data = data.isel(phi=spaced(data.sizes["phi"], 6))
     plots = {
         "adiabatic_force": _force_figures.adiabatic_force,
         "current": _force_figures.adiabatic_current,
