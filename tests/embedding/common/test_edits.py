@@ -108,6 +108,41 @@ def test_edits_that_nothing_reads_are_not_ignored_in_silence():
         path(white(POTENTIALS["harmonic"]).assign(thermal_energy=0.05))
 
 
+@pytest.fixture(scope="module")
+def computed():
+    model = nx.donor_acceptor(delta=0.1, phi=0.4)
+    return nx.electronic_forces(model, x=X[::10], transport=False).compute()
+
+
+@pytest.mark.parametrize("kernel", ["friction", "correlation"])
+@pytest.mark.parametrize("edit", [lambda k: 1.1 * k, lambda k: k.where(k.t < 10, 0)])
+def test_an_edited_kernel_in_memory_is_not_ignored_in_silence(computed, kernel, edit):
+    edited = {kernel: edit(computed[kernel])}
+    with pytest.warns(nx.ConvergenceWarning, match=f"{kernel} and .* disagree"):
+        reconciled(computed.assign(edited))
+    lazy = nx.markovian(computed.chunk().assign(edited))
+    with pytest.warns(nx.ConvergenceWarning, match=f"{kernel} and .* disagree"):
+        lazy.markovian_noise.compute()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "cut",
+    [
+        {},
+        {"t": slice(None, None, 7)},
+        {"t": slice(None, None, 60)},
+        {"t": slice(40)},
+        {"t": slice(30, None)},
+        {"omega": slice(None, None, 9)},
+        {"omega": slice(20)},
+        {"omega": slice(15, None)},
+    ],
+)
+def test_kernels_on_short_or_coarse_grids_do_not_pass_for_edited(computed, cut):
+    xr.testing.assert_identical(reconciled(computed.isel(cut)), computed.isel(cut))
+
+
 @given(
     st.sampled_from(list(POTENTIALS)),
     st.integers(7, 200),

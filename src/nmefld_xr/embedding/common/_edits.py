@@ -18,7 +18,7 @@ from dask.local import get_sync
 from nmefld_xr.core import Point, map_points, point_objects, tidied
 from nmefld_xr.embedding.common import _twins
 from nmefld_xr.embedding.common._twins import Surface
-from nmefld_xr.embedding.common._unheeded import check_unheeded
+from nmefld_xr.embedding.common._unheeded import with_unheeded_checked
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array, FloatArray, Layout, require
 
@@ -192,8 +192,7 @@ def reconciled(dataset: xr.Dataset) -> xr.Dataset:
     """
     if not isinstance(dataset, xr.Dataset):
         return dataset
-    dataset = tidied(dataset)
-    check_unheeded(dataset)
+    dataset = with_unheeded_checked(tidied(dataset))
     layout = Layout.of(dataset)
     tables = [name for name in _TABLES if name in dataset.data_vars]
     gridded = layout.modes and all(mode in dataset.dims for mode in layout.modes)
