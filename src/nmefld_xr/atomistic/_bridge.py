@@ -146,21 +146,23 @@ def forces_along(
     omega = np.unique(np.concatenate(grids)) if grids else np.zeros(1)
     potential, force = np.empty((2, len(grid)))
     spectrum = np.zeros((len(grid), len(omega)))
-    for k, (moved.positions, slope) in enumerate(zip(positions, slopes, strict=True)):
-        force[k], potential[k] = (
-            np.vdot(moved.get_forces(md=True), slope),
-            moved.get_potential_energy(),
-        )
+    for k, slope in enumerate(slopes):
+        moved.positions = positions[k]
+        force[k] = np.vdot(moved.get_forces(md=True), slope)
+        potential[k] = moved.get_potential_energy()
         for each, own in zip(frictions, chosen, strict=True):
             spectrum[k] += TIME * each._along(moved, own, slope[own].ravel(), omega)
-    tables = {"potential": ("x", potential - potential.min()), "bare_force": ("x", force)}
+    tables = {
+        "potential": ("x", potential - potential.min(), {"units": "eV"}),
+        "bare_force": ("x", force, {"units": "eV/angstrom"}),
+    }
     data = xr.Dataset(tables, {"x": ("x", grid, {"units": "angstrom"})})
+    unit = {"units": "hbar/angstrom**2"}
     if grids:
         data = data.assign_coords(omega=("omega", omega, {"units": "eV"}))
-    name = "friction_spectrum" if grids else "friction"
-    data[name] = ("x", "omega")[: 1 + bool(grids)], spectrum if grids else spectrum[:, 0]
-    for table, unit in zip(data, ("eV", "eV/angstrom", "hbar/angstrom**2"), strict=True):
-        data[table].attrs["units"] = unit
+        data["friction_spectrum"] = ("x", "omega"), spectrum, unit
+    else:
+        data["friction"] = "x", spectrum[:, 0], unit
     return read_forces(
         data, mass=mass * MASS, temperature=temperature, boundary=boundary, noise=noise
     )

@@ -20,9 +20,8 @@ def _between(point: Point, grid: Grid, boundaries: tuple[str, ...]) -> dict[str,
     """The embedding's variables on another grid, as the integrator interpolates them."""
     if all(map(np.array_equal, grid, point.grid)):
         return dict(point.arrays)
-    return common.Interpolant(point.arrays, point.grid, boundaries, point["mode_frequency"]).on(
-        grid
-    )
+    between = common.Interpolant(point.arrays, point.grid, boundaries, point["mode_frequency"])
+    return between.on(grid)
 
 
 def _evaluate(

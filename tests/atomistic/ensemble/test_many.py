@@ -151,11 +151,12 @@ def test_a_failing_calculator_ends_only_its_own_trajectory(how):
     xr.testing.assert_equal(
         run.position, sound.position.where((run.t < run.final_time) | ~run.status.astype(bool))
     )
-    with pytest.warns(nx.ConvergenceWarning, match="failed in their calculator"):
-        result = nx.outcomes(run).compute()
+    with pytest.warns(nx.ConvergenceWarning, match="failed in their calculator|No trajectory"):
+        result, rate = nx.outcomes(run).compute(), nx.escape_rate(run).compute()
     assert result.n_counted == 12 - failed.sum()
     assert not result.reliable
     assert "calculator failed" in result.doubt.item()
+    assert "calculator failed" in rate.doubt.item()
 
 
 def test_each_task_of_an_external_program_has_its_own_folder(tmp_path):
@@ -254,6 +255,20 @@ def test_a_run_too_short_or_too_coarse_is_doubted():
     assert "longer duration" in nx.energy_loss(whole.sel(t=slice(120))).doubt.compute().item()
 
 
+@pytest.mark.filterwarnings("ignore::nmefld_xr.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "statistic", [nx.outcomes, nx.energy_loss, nx.escape_rate, atomistic.angular_distribution]
+)
+def test_overflows_and_joined_runs_of_one_seed_are_doubted(statistic):
+    atoms = slabs.gas(momenta=[[0, 0, 1]])
+    run = atomistic.propagate(atoms, UNIFORM, 3, temperature=0.01, duration="3 fs", stop=0.1)
+    run = run.compute()
+    twice = xr.concat([run, run], "trajectory", data_vars="minimal")
+    assert "same noise" in statistic(twice).doubt.compute().item()
+    run["status"][0] = 2
+    assert "1 of 3 trajectories overflowed" in statistic(run).doubt.compute().item()
+
+
 def test_a_beam_loses_energy_only_in_what_comes_back():
     run = beam(6, duration="0.2 ps").compute()
     assert {3, 4} <= set(run.status.values)
@@ -269,7 +284,7 @@ def test_a_beam_loses_energy_only_in_what_comes_back():
         ({"duration": "1 eV"}, "duration"),
         ({"dt": "0.1 fs", "interval": "0.25 fs"}, "multiple of dt"),
         ({"stop": (6, 1)}, "low below high"),
-        ({"initial": "wigner"}, "initial must be"),
+        ({"initial": nx.Beam(position=6, energy=1)}, "must be an atomistic.Beam"),
         ({"initial": atomistic.Beam(energy=1, angle=90)}, "angle"),
         ({"initial": atomistic.Beam(energy=1, v=1)}, "Only a diatomic"),
         ({"molecules": [[0], [0, 1]]}, "twice"),

@@ -36,14 +36,14 @@ def _sums(quantity: str, lags: int, block: Block) -> _lagged.LaggedSums:
 def _finish(
     transform: _lagged.Transform,
     lags: int,
-    name: Callable[[FloatArray, FloatArray, str], dict[str, Any]],
+    name: Callable[[FloatArray, FloatArray], dict[str, Any]],
     total: Moments,
-    observer: Observer,
+    _observer: Observer,
 ) -> dict[str, Any]:
-    return name(*_lagged.covariance(transform, lags, total), observer.point.where)
+    return name(*_lagged.covariance(transform, lags, total))
 
 
-def _named(name: str, value: FloatArray, error: FloatArray, _where: str) -> dict[str, Any]:
+def _named(name: str, value: FloatArray, error: FloatArray) -> dict[str, Any]:
     return {name: value, f"{name}_error": error}
 
 
@@ -51,7 +51,7 @@ class Correlator:
     """The autocovariance of one quantity, over the stationary part of an ensemble."""
 
     def __init__(self, ensemble: xr.Dataset, of: str, start: object, max_lag: object) -> None:
-        self.quantity = of if of == "full_current" else check_choice("quantity", of, QUANTITIES)
+        self.quantity = of
         self.stream = Stream(ensemble, [of], first=first_sample(ensemble, start), least=4)
         self.lags = self.stream.lags(max_lag, min(len(self.stream.t) // 2, _MOST_LAGS))
         self.components = self.stream.components(of)
@@ -60,9 +60,9 @@ class Correlator:
     def reduce(
         self,
         transform: _lagged.Transform,
-        name: Callable[[FloatArray, FloatArray, str], dict[str, Any]],
+        name: Callable[[FloatArray, FloatArray], dict[str, Any]],
     ) -> da.Array:
-        """Transform the covariance. `name` makes outputs of its values, errors and sweep point."""
+        """Transform the covariance. `name` makes outputs of its values and errors."""
         return self.stream.averages(
             partial(_sums, self.quantity, len(self.lags)),
             partial(_lagged.lagged_moments, transform),
@@ -124,7 +124,7 @@ def autocorrelation(
     >>> float(result.idxmin())  # half a period, π/Ω
     100.0
     """
-    correlator = Correlator(ensemble, of, start, max_lag)
+    correlator = Correlator(ensemble, check_choice("quantity", of, QUANTITIES), start, max_lag)
     results = correlator.reduce(_lagged.unchanged, partial(_named, "autocorrelation"))
     outputs = with_errors({"autocorrelation": ("lag", *correlator.components)}) | TALLIES
     result = correlator.stream.label(results, outputs, "correlation", {"lag": correlator.lags})
@@ -166,7 +166,7 @@ def power_spectrum(
     >>> round(float(nx.power_spectrum(ensemble, start=0).power_spectrum.idxmax()), 2)
     0.03
     """
-    correlator = Correlator(ensemble, of, start, max_lag)
+    correlator = Correlator(ensemble, check_choice("quantity", of, QUANTITIES), start, max_lag)
     omega, transform = correlator.frequencies(), partial(_lagged.spectrum, correlator.lags[1])
     results = correlator.reduce(transform, partial(_named, "power_spectrum"))
     outputs = with_errors({"power_spectrum": ("omega", *correlator.components)}) | TALLIES

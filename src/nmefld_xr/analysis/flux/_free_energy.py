@@ -153,13 +153,10 @@ class Side:
 
     def log_rate(self, table: RingTable) -> float:
         """ln of √(k_BT/2πm) P(x‡) / ∫P."""
-        speed, lowest = (
-            np.sqrt(table.kT / (2 * np.pi * table.mass[self.slices.mode])),
-            self.profile.min(),
-        )
-        return float(
-            np.log(speed / abs(np.trapezoid(np.exp(lowest - self.profile), self.x))) + lowest
-        )
+        speed = np.sqrt(table.kT / (2 * np.pi * table.mass[self.slices.mode]))
+        lowest = self.profile.min()
+        population = abs(np.trapezoid(np.exp(lowest - self.profile), self.x))
+        return float(np.log(speed / population) + lowest)
 
     def exposure(self, top: float) -> float:
         """The thermal mean of min(1, e^{E − top}), about the chance to reach `top` soon."""
@@ -200,6 +197,5 @@ class Side:
                 error = np.sqrt(beyond**2 @ np.var(rises, axis=0, ddof=1) / len(rises))
                 if not error > accuracy:
                     break
-        return replace(side, top=self.top + added[abs(self.profile - self.top).argmin()]), float(
-            error
-        )
+        top = self.top + added[abs(self.profile - self.top).argmin()]
+        return replace(side, top=top), float(error)

@@ -107,18 +107,15 @@ class Crossing:
         table, mode, (reactant, product) = self.polymer.table, self.mode, self.sides
         top, period = max(reactant.top, product.top), None
         resting = [_RESTING * side.exposure(top) * side.has_well for side in self.sides]
-        x, profile = (
-            np.r_[reactant.x[:0:-1], product.x],
-            np.r_[reactant.profile[:0:-1], product.profile],
-        )
+        x = np.r_[reactant.x[:0:-1], product.x]
+        profile = np.r_[reactant.profile[:0:-1], product.profile]
         if table.lattice.periodic[mode]:  # the two sides may overlap, or leave out other wells
             period, resting = np.ptp(table.nodes[mode]), [max(resting)] * 2
             x = self.surface + period * np.linspace(0, 1, 257)
             classical = Slices.of(table, mode, x).free_energy
             depth = min(reactant.depth, product.depth)
-            profile = top + (classical - classical.max()) * min(
-                1, depth / (np.ptp(classical) + 1e-9)
-            )
+            scale = min(1, depth / (np.ptp(classical) + 1e-9))
+            profile = top + (classical - classical.max()) * scale
 
         def exposure(samples: Array) -> FloatArray:
             position, momentum = samples[..., mode], samples[..., len(table.mass) + mode]

@@ -1,6 +1,6 @@
 """Lazy sums over an ensemble's samples, in bounded memory. Every statistic is built on them."""
 
-from nmefld_xr.analysis.reduce._census import COUNTS, Census
+from nmefld_xr.analysis.reduce._census import COUNTS, Census, repeats
 from nmefld_xr.analysis.reduce._controls import controlled
 from nmefld_xr.analysis.reduce._moments import Moments
 from nmefld_xr.analysis.reduce._observables import (
@@ -41,6 +41,7 @@ __all__ = [
     "first_sample",
     "per_quantum",
     "pieces",
+    "repeats",
     "summands",
     "summed",
     "with_errors",

@@ -10,7 +10,7 @@ COUNTS = ("n_left_grid", "n_overflowed", "n_stopped")
 _UNFINISHED = "The ensemble is unfinished or damaged. Repeat the run or the save that wrote it."
 
 
-def _repeats(rows: Array) -> int:
+def repeats(rows: Array) -> int:
     """How many rows repeat another. Without noise all may be alike, and that is no fault."""
     distinct = len(np.unique(rows, axis=0))
     return len(rows) - distinct if distinct > 1 else 0
@@ -44,7 +44,7 @@ class Census:
         # Samples may be infinite for a while before an overflow is noticed, so those do not count.
         self._ends = np.sort(final_time[kinds[0] | stopped])
         #: The number of trajectories that repeat the noise of another.
-        self.shared = _repeats(marks) + _repeats(self._ends[self._ends > 0])
+        self.shared = repeats(marks) + repeats(self._ends[self._ends > 0])
 
     @property
     def lost(self) -> int:

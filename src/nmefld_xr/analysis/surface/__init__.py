@@ -2,7 +2,9 @@
 
 from nmefld_xr.analysis.surface._endings import (
     Endings,
+    and_errors,
     checked,
+    estimates,
     mean_and_error,
     proportion,
     summarise,
@@ -20,9 +22,11 @@ from nmefld_xr.analysis.surface._scattering import energy_loss, outcomes, vibrat
 __all__ = [
     "MOLECULES",
     "Endings",
+    "and_errors",
     "checked",
     "energy_loss",
     "escape_rate",
+    "estimates",
     "mean_and_error",
     "molecule_doubts",
     "outcomes",

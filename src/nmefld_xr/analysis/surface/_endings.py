@@ -8,26 +8,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis.reduce import COUNTS, Census
+from nmefld_xr.analysis.reduce import COUNTS, Census, repeats, with_errors
 from nmefld_xr.core import Point, map_points, tidied
 from nmefld_xr.errors import InputError, check_choice, warn
 from nmefld_xr.schema import Array, FloatArray, Layout, Status, require
 
 EXPECTED = "an ensemble from propagate"
+_LEFT_OUT = "They are left out, which may bias the result."
 Ends = tuple[float | None, float | None]
 
 
 class Endings:
     """Which trajectories of a sweep point left, stayed or failed. Failures are warned of."""
 
-    def __init__(self, point: Point, consequence: str) -> None:
+    def __init__(self, point: Point, consequence: str = _LEFT_OUT) -> None:
         self.status = point["status"]
-        census = Census(self.status, point["final_time"], np.inf, point.where)
-        census.report(consequence, stops=False)
-        self.counts = census.counts
         self.left = np.isin(self.status, [Status.STOPPED_BELOW, Status.STOPPED_ABOVE])
         self.stayed = self.status == Status.COMPLETED
         self.failed = ~(self.left | self.stayed)
+        census = Census(self.status, point["final_time"], np.inf, point.where)
+        if "atom_mass" in point:  # molecules from a smooth, cold surface all take the same time
+            census.shared = repeats(point["final_position"][~self.failed])
+        census.report(consequence, stops=False)
+        self.counts, self.dependence = census.counts, census.dependence
 
 
 def warned(*doubts: str) -> list[str]:
@@ -35,6 +38,17 @@ def warned(*doubts: str) -> list[str]:
     for doubt in filter(None, doubts):
         warn(doubt)
     return list(doubts)
+
+
+def and_errors(*names: str) -> list[str]:
+    """The names, each followed by that of its error."""
+    return list(with_errors(dict.fromkeys(names, ())))
+
+
+def estimates(**pairs: tuple[Any, Any]) -> dict[str, Any]:
+    """Each pair of a value and its error, under their two names."""
+    values = (value for pair in pairs.values() for value in pair)
+    return dict(zip(and_errors(*pairs), values, strict=True))
 
 
 def proportion(count: Any, total: int, unknown: int = 0) -> tuple[FloatArray, FloatArray]:

@@ -10,7 +10,7 @@ from nmefld_xr.schema import Array, FloatArray, Status, require
 
 #: What the functions here read, besides ``status``.
 MOLECULES = (
-    *("stop_mode", "final_momentum", "atom_mass", "molecule_index"),
+    *("final_position", "final_momentum", "atom_mass", "molecule_index"),
     *("leaving_molecule", "conservation_error", "able_to_leave"),
 )
 #: The time step may change the energy by this much in eV, and by this share of the molecules' own.
@@ -57,8 +57,12 @@ def too_early(point: Point, counted: int) -> str:
 
 
 def molecule_doubts(point: Point, endings: Endings) -> list[str]:
-    """The doubts that every result from whole atoms shares."""
-    doubts, total = [], len(endings.status)
+    """The doubts that every result from whole atoms shares. Modes get theirs from `judged`."""
+    if "atom_mass" not in point:
+        return []
+    doubts, total = [endings.dependence], len(endings.status)
+    if overflowed := endings.counts["n_overflowed"]:
+        doubts.append(f"{overflowed} of {total} trajectories overflowed. Use a smaller dt.")
     if failed := np.sum(endings.status == Status.FAILED):
         doubts.append(
             f"The calculator failed in {failed} of {total} trajectories, which are left out. "

@@ -12,11 +12,14 @@ from nmefld_xr.analysis.reduce import TALLIES, Block, Moments, Stream, with_erro
 from nmefld_xr.analysis.surface._endings import (
     EXPECTED,
     Endings,
+    and_errors,
     checked,
+    estimates,
     gridded,
     summarise,
     warned,
 )
+from nmefld_xr.analysis.surface._molecules import MOLECULES, molecule_doubts, without_slab
 from nmefld_xr.analysis.verdict import TABLES, Landscape, judged
 from nmefld_xr.core import Point, map_points
 from nmefld_xr.errors import InputError
@@ -42,7 +45,7 @@ def _escape(start: float, t: FloatArray, point: Point) -> dict[str, Any]:
     endings = Endings(point, "They count until they failed, which may bias the rate.")
     order = np.lexsort((~endings.left, point["final_time"]))
     times, left = point["final_time"][order].astype(float), endings.left[order]
-    results = dict(zip(("survival", "survival_error"), _survival(times, left, t), strict=True))
+    results = estimates(survival=_survival(times, left, t))
     waited, left = times[times > start] - start, left[times > start]
     # At one rate, escapes are uniform in the time that all trajectories together have waited.
     exposure = np.cumsum(waited) + waited * np.arange(len(waited))[::-1]
@@ -62,7 +65,7 @@ def _escape(start: float, t: FloatArray, point: Point) -> dict[str, Any]:
     return {
         **results,
         **endings.counts,
-        **verdict(doubts),
+        **verdict([*molecule_doubts(point, endings), *doubts]),
         "escape_rate": count / total,
         "escape_rate_error": np.sqrt(max(count, 1)) / total,
         "exponential": count > 0 and abs(score) <= _SIGNIFICANT,
@@ -106,14 +109,14 @@ def escape_rate(ensemble: xr.Dataset, *, start: Any = 0.0) -> xr.Dataset:
     >>> bool(abs(result.escape_rate - 6e-5) < 4 * result.escape_rate_error)  # Kramers' rate
     True
     """
-    ensemble, _ = checked(ensemble)
+    ensemble, layout = checked(ensemble)
     t = np.asarray(require(ensemble, ["t"], EXPECTED)["t"].values, dtype=float)
     time = to_internal(start, "time", name="start")
     if np.ndim(time) or not 0 <= time < t.max(initial=0):
         raise InputError(f"start must be one time within the run, not {start!r}.")
-    outputs = [*with_errors({"escape_rate": (), "survival": ()}), "exponential", "n_counted"]
-    outputs += VERDICT
-    result = summarise(partial(_escape, time, t), ensemble, [], outputs, "escape", {})
+    outputs = [*and_errors("escape_rate", "survival"), "exponential", "n_counted", *VERDICT]
+    source, inputs = (ensemble, ()) if layout.modes else (without_slab(ensemble), MOLECULES)
+    result = summarise(partial(_escape, time, t), source, inputs, outputs, "escape", {})
     return judged(result.assign_attrs(escape_start=time), ensemble, "rate")
 
 
@@ -186,9 +189,7 @@ def _lifetimes(lags: Array, moments: Moments, point: Point) -> dict[str, Any]:
                     "See the effective_friction of energy_balance."
                 )
     values, spreads = np.transpose(lifetimes)
-    return {"lifetime": values, "lifetime_error": spreads, "exponential": not doubts} | verdict(
-        doubts
-    )
+    return estimates(lifetime=(values, spreads)) | {"exponential": not doubts} | verdict(doubts)
 
 
 def vibrational_lifetime(ensemble: xr.Dataset) -> xr.Dataset:

@@ -11,7 +11,9 @@ from nmefld_xr.analysis.surface._endings import (
     EXPECTED,
     Endings,
     Ends,
+    and_errors,
     checked,
+    estimates,
     exits,
     gridded,
     mean_and_error,
@@ -36,22 +38,6 @@ from nmefld_xr.units import to_internal
 
 _FINAL = ("final_position", "final_momentum")
 _SIDES = {"below": Status.STOPPED_BELOW, "above": Status.STOPPED_ABOVE}
-_LEFT_OUT = "They are left out, which may bias the result."
-
-
-def _estimates(**pairs: tuple[Any, Any]) -> dict[str, Any]:
-    return {
-        n + s: v for n, pair in pairs.items() for s, v in zip(("", "_error"), pair, strict=True)
-    }
-
-
-def _names(*estimates: str) -> list[str]:
-    return [name + suffix for name in estimates for suffix in ("", "_error")]
-
-
-def _verdict(point: Point, endings: Endings, doubts: list[str]) -> dict[str, Any]:
-    """Of a result's own `doubts`. Those of an ensemble of modes are added later."""
-    return verdict([*(molecule_doubts(point, endings) if "atom_mass" in point else ()), *doubts])
 
 
 def _boundaries(ensemble: xr.Dataset, layout: Layout, needed_for: str) -> tuple[str, ...]:
@@ -65,12 +51,12 @@ def _outcomes(ends: Sequence[Ends], boundaries: Sequence[str], point: Point) -> 
     failed = int(endings.failed.sum())
     total = len(endings.status) - failed
     atoms = "able_to_leave" in point  # they have one way out on each side, whichever molecule goes
-    stop_mode = point["stop_mode"] * (not atoms)
+    stop_mode = 0 if atoms else point["stop_mode"]
     through = [
         [np.sum((endings.status == side) & (stop_mode == m)) for side in _SIDES.values()]
         for m in range(len(ends))
     ]
-    results = _estimates(
+    results = estimates(
         sticking=proportion(endings.stayed.sum(), total, failed),
         desorption=proportion(endings.left.sum(), total, failed),
         exit_probability=proportion(through, total, failed),
@@ -91,7 +77,8 @@ def _outcomes(ends: Sequence[Ends], boundaries: Sequence[str], point: Point) -> 
                 f"Of {total} trajectories{point.where}, {free.sum()} count as stuck but have the "
                 "energy to leave. Use a longer duration."
             )
-    return results | endings.counts | {"n_counted": total} | _verdict(point, endings, doubts)
+    results |= endings.counts | {"n_counted": total}
+    return results | verdict([*molecule_doubts(point, endings), *doubts])
 
 
 def outcomes(ensemble: xr.Dataset) -> xr.Dataset:
@@ -127,7 +114,7 @@ def outcomes(ensemble: xr.Dataset) -> xr.Dataset:
     ensemble, layout = checked(ensemble)
     boundaries = layout.boundaries(ensemble) if gridded(ensemble) else ()
     inputs = ["stop_mode", *((*_FINAL, *TABLES) if boundaries else ())]
-    outputs = _names("sticking", "desorption", "exit_probability")
+    outputs = and_errors("sticking", "desorption", "exit_probability")
     outputs += ["n_counted", *(["n_undecided"] if boundaries or not layout.modes else [])]
     if not layout.modes:
         ensemble, inputs = without_slab(ensemble), list(MOLECULES)
@@ -149,7 +136,7 @@ def _lost(mode: int | None, boundaries: Sequence[str], point: Point, left: Array
 def _losses(
     bins: int | FloatArray, loss: Callable[[Point, Array], FloatArray], point: Point
 ) -> dict[str, Any]:
-    endings = Endings(point, _LEFT_OUT)
+    endings = Endings(point)
     left = endings.left & ~transmitted(point)
     lost = loss(point, left)
     if not np.isfinite(lost).all():
@@ -163,9 +150,9 @@ def _losses(
     each = np.full(len(endings.left), np.nan)
     each[left] = lost
     return {
-        **_estimates(mean_energy_loss=mean_and_error(lost), loss_density=density),
+        **estimates(mean_energy_loss=mean_and_error(lost), loss_density=density),
         **endings.counts,
-        **_verdict(point, endings, doubts),
+        **verdict([*molecule_doubts(point, endings), *doubts]),
         "energy_loss": each,
         "loss": (edges[1:] + edges[:-1]) / 2,
         "outside_bins": 1 - counts.sum() / len(lost) if len(lost) else np.nan,
@@ -234,7 +221,7 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
     else:
         loss, inputs = partial(_lost, mode_index(mode, layout), ()), [*inputs, "mode_mass"]
     kernel = partial(_losses, bins, loss)
-    outputs = _names("mean_energy_loss", "loss_density")
+    outputs = and_errors("mean_energy_loss", "loss_density")
     outputs += ["energy_loss", "loss", "outside_bins", "n_counted", *VERDICT]
     count = bins if isinstance(bins, int) else len(bins) - 1
     first = ensemble.isel(t=slice(1))
@@ -248,7 +235,7 @@ def energy_loss(ensemble: xr.Dataset, *, bins: Any = 40, mode: str | None = None
 def _levels(
     levels: int, mode: int, scattered: bool, rings: bool, boundaries: Sequence[str], point: Point
 ) -> dict[str, Any]:
-    endings = Endings(point, _LEFT_OUT)
+    endings = Endings(point)
     broken = endings.left & (point["stop_mode"] == mode)
     chosen = endings.left & ~broken if scattered else endings.stayed
     each = np.full(len(chosen), np.nan)
@@ -267,11 +254,11 @@ def _levels(
         above = f"{counts[-1]} trajectories{point.where} end above the {levels} levels."
         doubts += warned(f"{above} Ask for more.")
     return {
-        **_estimates(
+        **estimates(
             level_probability=proportion(counts[:-1], len(bound)), mean_level=mean_and_error(bound)
         ),
         **endings.counts,
-        **_verdict(point, endings, doubts),
+        **verdict(doubts),
         "final_level": each,
         "outside_bins": counts[-1] / len(bound) if len(bound) else np.nan,
         "n_counted": len(bound),
@@ -325,7 +312,7 @@ def vibrational_distribution(
     index = int(np.argmin(leaving)) if mode is None else mode_index(mode, layout)
     rings = ensemble.attrs.get("ensemble_beads", 1) > 1
     kernel = partial(_levels, levels, index, sum(leaving) > leaving[index], rings, boundaries)
-    outputs = _names("level_probability", "mean_level")
+    outputs = and_errors("level_probability", "mean_level")
     outputs += ["final_level", "outside_bins", "n_counted", "n_unbound", *VERDICT]
     inputs, grid = ["stop_mode", *_FINAL, *TABLES], {"vibrational_level": np.arange(levels)}
     inputs += ["mode_frequency", "thermal_energy"] * rings

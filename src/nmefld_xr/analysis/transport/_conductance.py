@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.analysis.reduce import with_errors
-from nmefld_xr.analysis.transport._derivatives import Curve, weights
+from nmefld_xr.analysis.transport._derivatives import Curve, weights, windows
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import VARIABLES, VERDICT, Array, FloatArray, verdict
 
@@ -78,10 +78,9 @@ def _derivatives(phi: FloatArray, window: int, names: list[str], *arrays: Array)
         ratio = second[0] / first[0]
         _, error = curve.combine((factors[2] - ratio[:, None] * factors[1]) / first[0][:, None])
     blurred, verdicts = _blurred(curve, factors, degree), []
-    for index in range(len(phi)):
-        start = min(max(index - window // 2, 0), len(phi) - window)
-        used = sorted(range(start, start + window), key=lambda other: abs(other - index))
-        doubts = [next(_doubts(phi, given, np.array(used)), "")]
+    for index, used in enumerate(windows(len(phi), window)):
+        nearest = used[np.argsort(abs(used - index), kind="stable")]
+        doubts = [next(_doubts(phi, given, nearest), "")]
         if blurred[index]:
             doubts.append(
                 f"The current changes too fast for a window of {window} biases. "

@@ -32,7 +32,7 @@ def _transform(interval: float, correlation: FloatArray) -> FloatArray:
     return np.concatenate([spectrum(interval, correlation), whole, tail], axis=-1)
 
 
-def _unnamed(value: FloatArray, error: FloatArray, _where: str) -> dict[str, Any]:
+def _unnamed(value: FloatArray, error: FloatArray) -> dict[str, Any]:
     return {"value": value, "error": error}
 
 
@@ -69,14 +69,14 @@ def _ladder(interval: float, windows: int, correlation: FloatArray) -> FloatArra
     return np.concatenate([integrals, -np.diff(integrals)], axis=-1)
 
 
-def _slow(windows: int, value: FloatArray, error: FloatArray, _where: str) -> dict[str, Any]:
+def _slow(windows: int, value: FloatArray, error: FloatArray) -> dict[str, Any]:
     """Lags at which nothing is left only add scatter.
 
     So take the window that is twice as long as the shortest one to which no longer one adds.
     """
     adds = np.any(np.abs(value[windows:]) > _SIGNIFICANT * error[windows:], axis=1)
     chosen = max(int(np.append(adds, True).argmax()) - 1, 0)
-    return {"value": value[chosen], "error": error[chosen]}
+    return _unnamed(value[chosen], error[chosen])
 
 
 def _point(point: Point) -> Point:
@@ -89,7 +89,7 @@ def _sums(block: Any) -> Sums:
 
 
 def _electrons(total: Averages, _counter: Counter) -> dict[str, Any]:
-    return dict(zip(("value", "error"), total.result(), strict=True))
+    return _unnamed(*total.result())
 
 
 def _acceleration(point: Point) -> float:

@@ -11,14 +11,14 @@ from nmefld_xr.schema import Array, FloatArray
 _ROUGH = 6
 
 
-def _windows(count: int, width: int) -> Array:
+def windows(count: int, width: int) -> Array:
     """The indices (point, width) of each point's window, which is one-sided at the ends."""
     return np.clip(np.arange(count) - width // 2, 0, count - width)[:, None] + np.arange(width)
 
 
 def weights(x: FloatArray, width: int, degree: int) -> FloatArray:
     """The weights (order, point, width) that give each point's derivatives from its window."""
-    offset = x[_windows(len(x), width)] - x[:, None]
+    offset = x[windows(len(x), width)] - x[:, None]
     scale = np.abs(offset).max(axis=1, keepdims=True)
     orders = np.arange(degree + 1)
     fit = np.linalg.pinv((offset / scale)[..., None] ** orders)
@@ -38,7 +38,7 @@ class Curve:
 
     def combine(self, factors: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Sums over each window with the `factors` (point, width), and their errors."""
-        window = _windows(len(self.x), factors.shape[1])
+        window = windows(len(self.x), factors.shape[1])
         shared = np.sum(factors * self.shared[:, window], axis=-1)
         variance = np.sum((factors * self.independent[window]) ** 2, axis=-1)
         value = np.sum(factors * self.values[window], axis=-1)
@@ -53,5 +53,5 @@ class Curve:
             return np.zeros(len(self.x))
         highest = weights(self.x, _ROUGH + 1, _ROUGH)[-1]
         value, error = self.combine(highest / np.linalg.norm(highest, axis=1, keepdims=True))
-        excess = np.nan_to_num(value**2 - error**2)[_windows(len(self.x), 2 * _ROUGH + 1)]
+        excess = np.nan_to_num(value**2 - error**2)[windows(len(self.x), 2 * _ROUGH + 1)]
         return np.sqrt(np.maximum(excess.mean(axis=1), 0))

@@ -43,12 +43,13 @@ class HydrogenOnMetal(Calculator):
     19.0
     """
 
-    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "embedding_density"]  # type: ignore[misc]
+    implemented_properties: ClassVar = ["energy", "free_energy", "forces"]  # type: ignore[misc]
     discard_results_on_any_change = True
 
     def __init__(self, metal: str = "Au") -> None:
         super().__init__(metal=check_choice("metal", metal, PARAMETERS))
         self._medium: tuple[Medium, Any] | None = None
+        self._densities = np.empty(0)
 
     @property
     def friction(self) -> Friction:
@@ -67,14 +68,12 @@ class HydrogenOnMetal(Calculator):
             self._medium = None  # stays so if the atoms are refused
             metal = check_choice("metal", self.parameters["metal"], PARAMETERS)
             self._medium = Medium.of(metal, self.atoms), pair_lists(len(self.atoms))
-        forces, density = np.empty((len(self.atoms), 3)), np.empty(len(self.atoms))
-        energy = evaluate(
-            *self._medium, np.ascontiguousarray(self.atoms.positions), forces, density
-        )
+        positions = np.ascontiguousarray(self.atoms.positions)
+        forces, self._densities = np.empty_like(positions), np.empty(len(positions))
+        energy = evaluate(*self._medium, positions, forces, self._densities)
         if not np.isfinite(energy + forces.sum()):
             raise CalculationFailed("A position is not finite, or two atoms are in one place.")
-        values = energy, energy, forces, density
-        self.results = dict(zip(self.implemented_properties, values, strict=True))
+        self.results = {"energy": energy, "free_energy": energy, "forces": forces}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_medium": None}
@@ -84,14 +83,14 @@ class OwnFriction(Isotropic):
     """The friction of `HydrogenOnMetal`. With another calculator, it computes its own density."""
 
     def __init__(self, metal: str) -> None:
-        self.metal, self._spare = metal, HydrogenOnMetal(metal)
+        self._metal, self._spare = metal, HydrogenOnMetal(metal)
 
     def _essence(self) -> Any:
-        return self.metal
+        return self._metal
 
-    def suits(self, calculator: Any) -> bool:
+    def _suits(self, calculator: Any) -> bool:
         """Whether the calculator's densities are those of this friction."""
-        return type(calculator) is HydrogenOnMetal and calculator.parameters["metal"] == self.metal
+        return type(calculator) is HydrogenOnMetal and calculator.parameters["metal"] == self._metal
 
     def _select(self, atoms: Atoms) -> Array:
         if 1 not in atoms.numbers:
@@ -99,9 +98,9 @@ class OwnFriction(Isotropic):
         return np.flatnonzero(atoms.numbers == 1)
 
     def _coefficients(self, atoms: Atoms, chosen: Array) -> FloatArray:
-        calculator = atoms.calc if self.suits(atoms.calc) else self._spare
-        densities = calculator.get_property("embedding_density", atoms)
-        return np.array([friction_coefficient(density) for density in densities[chosen]])
+        calculator = atoms.calc if self._suits(atoms.calc) else self._spare
+        calculator.get_property("energy", atoms)  # brings its densities up to date
+        return np.array([friction_coefficient(each) for each in calculator._densities[chosen]])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OwnFriction, (self.metal,)
+        return OwnFriction, (self._metal,)

@@ -21,6 +21,7 @@ from ase.geometry import complete_cell
 from numba.typed import List
 
 from nmefld_xr.atomistic.emt._neighbours import IMAGES, find_pairs
+from nmefld_xr.atomistic.friction import TIME
 from nmefld_xr.core import compiled
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
@@ -43,7 +44,7 @@ _FRICTION = (
     *(8853.54, -843.419, 2.10064, 9.28508, -1.12851, 0.0802484),
 )
 #: 1.00794 u/ħ in ASE's units.
-_PER_ENERGY = 1.00794 * units._e / (units._hbar * units.second)
+_PER_ENERGY = 1.00794 * TIME
 _BETA = (16 * np.pi / 3) ** (1 / 3) / np.sqrt(2)
 _HALF_PER_BOHR = 0.5 / units.Bohr
 _LEAST_SIGMA = 1e-9
@@ -239,14 +240,8 @@ def _add_forces(
 @compiled
 def _embed(constants: FloatArray, atoms: Array, sigma: FloatArray, densities: FloatArray) -> float:
     """The energy of these atoms of one species in their media. Their σ becomes ∂E/∂σ."""
-    rate, n0, e0, lam, v0, kappa = (
-        _BETA * constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-        constants[4],
-        constants[5],
-    )
+    eta, n0, e0, lam, v0, kappa, _ = constants
+    rate = _BETA * eta
     s, own, pull = np.empty(len(atoms)), np.empty(len(atoms)), np.empty(len(atoms))
     for n in range(len(atoms)):
         s[n] = math.log(max(sigma[atoms[n]], _LEAST_SIGMA) * (1 / 12))

@@ -17,13 +17,10 @@ _SHORTEST = 0.55
 
 def bond_lengths(atoms: Atoms, pair: Array) -> FloatArray:
     """Where the curve is computed: from well inside the bond's wall to three times its length."""
-    given, usual = (
-        atoms.get_distance(pair[0], pair[1], mic=True),
-        covalent_radii[atoms.numbers[pair]].sum(),
-    )
-    return np.geomspace(_SHORTEST * min(given, 1.2 * usual), 3 * min(given, 2.5 * usual), 80).round(
-        6
-    )
+    given = atoms.get_distance(pair[0], pair[1], mic=True)
+    usual = covalent_radii[atoms.numbers[pair]].sum()
+    shortest, longest = _SHORTEST * min(given, 1.2 * usual), 3 * min(given, 2.5 * usual)
+    return np.geomspace(shortest, longest, 80).round(6)
 
 
 def bond_potential(

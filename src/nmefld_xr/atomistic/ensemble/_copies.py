@@ -34,6 +34,12 @@ def _holds_calculators(thing: Any) -> bool:
     return hasattr(thing, "__dict__") and (mixer or _is_calculator(thing))
 
 
+def _runs_a_program(calculator: Any) -> bool:
+    if isinstance(calculator, FileIOCalculator | GenericFileIOCalculator):
+        return True
+    return {"command", "_directory"} <= set(dir(calculator))
+
+
 def _caches(kind: type) -> set[str]:
     """The attributes that a calculation assigns: results, neighbour lists, counters."""
     assigned = {"atoms", "results"}
@@ -152,11 +158,6 @@ class Snapshot:
         things = original._copy() if original._copy else pickle.loads(self._pickled)
         folder = f"task-{uuid.uuid4().hex[:12]}"
         for each in calculators_in(things["calculator"]):
-            if isinstance(each, FileIOCalculator | GenericFileIOCalculator) or {
-                "command",
-                "_directory",
-            } <= {*dir(each)}:
-                # An external program, whose files other tasks must not overwrite.
-                external: Any = each
-                external.directory = Path(external.directory, folder)
+            if _runs_a_program(each):  # whose files other tasks must not overwrite
+                each.directory = Path(each.directory, folder)
         yield things

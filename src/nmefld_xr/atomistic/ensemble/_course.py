@@ -18,14 +18,14 @@ from nmefld_xr.atomistic.ensemble._placing import Placing
 from nmefld_xr.atomistic.ensemble._temperatures import at_times
 from nmefld_xr.atomistic.friction import TIME
 from nmefld_xr.atomistic.motion import Thermostat, fixed_atoms, kinetic_energy
-from nmefld_xr.core import Point
+from nmefld_xr.core import Point, slices
 from nmefld_xr.dynamics import Streams, point_key
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.schema import Array, FloatArray, Status
 
 SAMPLED = ("position", "momentum", "sampled_potential", "dissipated_energy")
 FINAL = (
-    *("status", "stop_mode", "final_time", "final_position", "final_momentum"),
+    *("status", "final_time", "final_position", "final_momentum"),
     *("conservation_error", "able_to_leave", "leaving_molecule"),
 )
 #: The thermostat's rate times the equilibration's length. Of the first excess, e⁻⁸ remains.
@@ -48,7 +48,8 @@ def _only_failures(records: Array, where: str) -> Iterator[tuple[Any, Any]]:
             record["status"] = Status.FAILED
             errors.append((int(record["trajectory"]), error))
 
-    yield from ((record, guarded(record)) for record in records if not record["status"])
+    for first, last in slices(0, len(records), 1):  # between which a cancelled task ends
+        yield from ((each, guarded(each)) for each in records[first:last] if not each["status"])
     if errors:
         (first, error), more = errors[0], len(errors) - 1
         others = f" So did {more} more of its chunk." if more else ""
@@ -67,7 +68,6 @@ class Course:
     dt: float
     stride: int
     memory_size: int
-    precision: str
 
     @property
     def record(self) -> np.dtype[np.void]:
@@ -180,9 +180,7 @@ class Course:
         """The samples with these indices, and the checkpoint at the last of them."""
         fields = dict(zip(SAMPLED, ("position", "momentum", "potential", "heat"), strict=True))
         samples = {
-            name: np.full(
-                (len(records), len(indices), *self.record[own].shape), np.nan, self.precision
-            )
+            name: np.full((len(records), len(indices), *self.record[own].shape), np.nan)
             for name, own in fields.items()
         }
         if not records["status"].all():
@@ -202,10 +200,8 @@ class Course:
         self, driver: Driver, record: Any, point: Point, kT: Temperatures, indices: range
     ) -> Iterator[int]:
         """Take one trajectory through the segment, and pause at each of its samples."""
-        streams, masses = (
-            Streams(self._key(point), record["trajectory"][None]),
-            driver.stepper.masses,
-        )
+        streams = Streams(self._key(point), record["trajectory"][None])
+        masses = driver.stepper.masses
         advance = self._steps(driver, record, streams, "noise", kT)
         driver.load(record)
         if not indices.start:
@@ -237,10 +233,8 @@ class Course:
     def ends(self, checkpoint: Array, end: float) -> dict[str, Array]:
         """The `FINAL` variables."""
         records = self.resume(None, checkpoint)
-        time, masses = (
-            np.where(records["status"], records["step"] * self.dt, end),
-            self.atoms.get_masses(),
-        )
+        time = np.where(records["status"], records["step"] * self.dt, end)
+        masses = self.atoms.get_masses()
         sides = {Status.STOPPED_BELOW: self.exits.low, Status.STOPPED_ABOVE: self.exits.high}
         molecules = self.exits.molecules
         for k in np.flatnonzero(records["molecule"] >= 0):  # it passed within its last step
@@ -249,7 +243,7 @@ class Course:
             time[k] -= min(beyond / record["momentum"][own, 2].sum() * TIME, self.dt)
         error = np.where(records["status"] == Status.FAILED, np.nan, records["error"])
         values = (
-            *(records["status"], records["molecule"].clip(max=0), time),
+            *(records["status"], time),
             *(records["position"], records["momentum"] * TIME),
             *(error, records["able"], records["molecule"]),
         )

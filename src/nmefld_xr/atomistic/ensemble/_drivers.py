@@ -80,11 +80,8 @@ class Driver:
         self, record: Any, kT: FloatArray, gaussians: FloatArray, exits: Exits, sampled: bool
     ) -> None:
         """Take a step for each row of `kT`, or fewer if the trajectory ends."""
-        stepper, positions, momenta = (
-            self.stepper,
-            self.atoms.positions,
-            self.atoms.arrays["momenta"],
-        )
+        stepper = self.stepper
+        positions, momenta = self.atoms.positions, self.atoms.arrays["momenta"]
         stepper.memory[:], stepper.heat = record["memory"], float(record["heat"])
         try:
             for step, (thermal, noise) in enumerate(zip(kT.tolist(), gaussians, strict=True), 1):
@@ -187,7 +184,7 @@ def _fly(
     return len(kT), 0, -1, potential, heat
 
 
-def is_compiled(stepper: Stepper) -> bool:
+def _is_compiled(stepper: Stepper) -> bool:
     """Whether the compiled driver takes the very steps of this stepper."""
     atoms = stepper.atoms
     own = [bath for bath in stepper.baths if not isinstance(bath, Thermostat)]
@@ -196,7 +193,7 @@ def is_compiled(stepper: Stepper) -> bool:
         and not stepper.constrained
         and all(type(constraint) is FixAtoms for constraint in atoms.constraints)
         and len(own) <= 1
-        and all(isinstance(bath, OwnFriction) and bath.suits(atoms.calc) for bath in own)
+        and all(isinstance(bath, OwnFriction) and bath._suits(atoms.calc) for bath in own)
         and len(np.unique(np.concatenate([[], *stepper.chosen]))) == sum(map(len, stepper.chosen))
     )
 
@@ -206,4 +203,4 @@ def driver_for(atoms: Atoms, calculator: Any, dt: float, baths: Sequence[Frictio
     atoms = atoms.copy()
     atoms.calc = calculator
     stepper = Stepper(atoms, dt, baths)
-    return (CompiledDriver if is_compiled(stepper) else Driver)(stepper)
+    return (CompiledDriver if _is_compiled(stepper) else Driver)(stepper)

@@ -18,21 +18,18 @@ from nmefld_xr.atomistic.ensemble._placing import parameter, plan_placing
 from nmefld_xr.atomistic.ensemble._sources import Adsorbate, Beam
 from nmefld_xr.atomistic.ensemble._temperatures import at_times, thermal_energies, varies
 from nmefld_xr.atomistic.friction import MASS, TIME, Friction, atom_indices, frictions_of
-from nmefld_xr.atomistic.motion import (
-    Stepper,
-    adsorbates,
-    fixed_atoms,
-    thermostat,
-)
+from nmefld_xr.atomistic.motion import Stepper, adsorbates, fixed_atoms, thermostat
 from nmefld_xr.atomistic.motion import molecules as bonded
 from nmefld_xr.core import Point, point_objects, unpack
 from nmefld_xr.dynamics import Chain, Timing, check_size, check_time, plan_timing
-from nmefld_xr.errors import InputError, check_choice, check_count
+from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.models import fingerprint
 from nmefld_xr.schema import SCALES, Array, Layout, Status
 from nmefld_xr.units import to_internal
 
 _LAYOUT = Layout((), {}, (), "angstrom")
+#: The arguments that set a temperature, and the parameters that they become.
+_TEMPERATURES = {"temperature": "kT", "lattice_temperature": "lattice_kT"}
 #: The default steps in fs. One is taken that is at most a tenth of the lightest mass's root in u.
 _STEPS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
 
@@ -126,7 +123,6 @@ def propagate(
     lattice_friction: float | str | None = None,
     molecules: Sequence[int | Sequence[int]] | None = None,
     calculator: Any = None,
-    precision: str = "double",
     chunks: Mapping[str, int] | None = None,
 ) -> xr.Dataset:
     """Propagate an ensemble of whole atoms with electronic friction, lazily.
@@ -157,7 +153,8 @@ def propagate(
         The time between samples, a multiple of `dt`. By default 100 steps, or 10 for fewer than 30
         atoms, or a part of that which divides the duration.
     initial
-        A `Beam` or an `Adsorbate`. By default every trajectory starts in the atoms' own state.
+        This module's `Beam` or `Adsorbate`. By default every trajectory starts in the atoms' own
+        state.
     stop
         A coordinate z, or ``(low, high)`` where either may be None. A trajectory ends at the first
         step at which a molecule's centre of mass is beyond one and moves away.
@@ -174,8 +171,6 @@ def propagate(
     calculator
         A function that makes the calculator, for one that cannot be pickled. Without it, such a
         calculator serves one task at a time, and only in this process.
-    precision
-        ``"double"`` or ``"single"``, for the samples alone.
     chunks
         The sizes of a task, such as ``{"trajectory": 16, "t": 128}``.
 
@@ -203,7 +198,6 @@ def propagate(
     """
     atoms, calculator = _structure(atoms, calculator)
     trajectories, seed = check_count("trajectories", trajectories), check_count("seed", seed, 0)
-    double = check_choice("precision", precision, ("single", "double")) == "double"
     baths = frictions_of(friction)
     index = _molecule_index(atoms, baths, molecules)
     placing, coordinates, default_stop = plan_placing(initial, atoms, index)
@@ -217,9 +211,7 @@ def propagate(
     source = temperature if lattice_temperature is None else None
     baths += thermostat(atoms, index >= 0, rate, wanted, source)
     temperatures = [0.0 if temperature is None else temperature, lattice_temperature]
-    for k, (name, label) in enumerate(
-        [("temperature", "kT"), ("lattice_temperature", "lattice_kT")]
-    ):
+    for k, (name, label) in enumerate(_TEMPERATURES.items()):
         if varies(temperatures[k]):
             at_times(temperatures[k], k, np.zeros(1))  # refuses a wrong unit now
         elif temperatures[k] is not None:
@@ -243,10 +235,7 @@ def propagate(
 
     memory_size = len(Stepper(atoms, timing.dt / TIME, baths).memory)
     snapshot = Snapshot(calculator=calculator, friction=baths, temperature=temperatures)
-    dtype = "float64" if double else "float32"
-    course = Course(
-        atoms, snapshot, placing, exits, seed, timing.dt, timing.stride, memory_size, dtype
-    )
+    course = Course(atoms, snapshot, placing, exits, seed, timing.dt, timing.stride, memory_size)
     curve = (
         partial(course.curve, placing.molecule, placing.height) if placing.vibrates else _nothing
     )
@@ -261,7 +250,7 @@ def propagate(
         chunks=chunks,
     )
     variables = chain.variables(
-        sampled=dict.fromkeys(SAMPLED, dtype),
+        sampled=dict.fromkeys(SAMPLED, "float64"),
         final=FINAL,
         sizes={"atom": len(atoms), "axis": 3, "word": course.record.itemsize // 4},
     )
@@ -277,7 +266,6 @@ def propagate(
         "interval": timing.interval,
         "initial": placing.description,
         "stop": exits.description,
-        "precision": precision,
         "atoms": f"{atoms.get_chemical_formula()} {fingerprint(atoms)}",
         "calculator": _described([calculator], digests["calculator"]),
         "friction": _described(baths, digests["friction"]),

@@ -15,7 +15,6 @@ from nmefld_xr.atomistic.ensemble._sources import Adsorbate, Beam
 from nmefld_xr.atomistic.friction import MASS, TIME
 from nmefld_xr.atomistic.motion import fixed_atoms
 from nmefld_xr.dynamics import Streams
-from nmefld_xr.dynamics.start import Beam as ModeBeam
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import Array, FloatArray
 from nmefld_xr.units import to_internal
@@ -75,9 +74,8 @@ class Placing:
         if self.height is not None:
             shape = atoms.get_distances(self.molecule[0], self.molecule, mic=True, vector=True)
             shape += positions[self.molecule[0]]
-            shape[:, 2] += self.height - np.average(
-                shape[:, 2], 0, atoms.get_masses()[self.molecule]
-            )
+            masses = atoms.get_masses()[self.molecule]
+            shape[:, 2] += self.height - np.average(shape[:, 2], weights=masses)
             positions[self.molecule] = shape
         return positions
 
@@ -96,11 +94,11 @@ class Placing:
         level = parameters.get("beam_v", parameters.get("adsorbate_v"))
         squared = parameters.get("beam_j", 0) * (parameters.get("beam_j", 0) + 1)
         if curve is not None:
-            well = bond_well(
-                bond_lengths(atoms, molecule), curve, MASS / np.sum(1 / masses), squared
-            )
+            reduced = MASS / np.sum(1 / masses)
+            well = bond_well(bond_lengths(atoms, molecule), curve, reduced, squared)
             lengths, radial = well.sample(level, streams.uniform("phase", 1)[:, 0])
         places, turns = streams.uniform("place", 3), streams.normal("turn", 4)
+        spins = streams.normal("spin", 3)
         for k, record in enumerate(records):
             x, p = record["position"][molecule], record["momentum"][molecule]
             if self.height is not None:
@@ -118,10 +116,9 @@ class Placing:
                     p += signs * (radial[k] / TIME - now) * axis
                     length = lengths[k]
                 if squared:
-                    across = np.cross(axis, streams.normal("spin", 3)[k])
-                    p += (
-                        signs * np.sqrt(squared) / (TIME * length) * across / np.linalg.norm(across)
-                    )
+                    across = np.cross(axis, spins[k])
+                    across /= np.linalg.norm(across)
+                    p += signs * np.sqrt(squared) / (TIME * length) * across
             record["position"][molecule], record["momentum"][molecule] = x, p
 
     def _flying(
@@ -195,16 +192,12 @@ def plan_placing(
         return Placing(), {}, None
     heights = np.where(molecule_index >= 0, atoms.positions[:, 2], -np.inf)
     highest = np.flatnonzero(molecule_index == molecule_index[heights.argmax()])
-    if isinstance(initial, ModeBeam) and initial.mode in (None, "z") and initial.direction == -1:
-        z = to_internal(initial.position, "length", name="position", length_unit="angstrom")
-        top = max(np.delete(atoms.positions[:, 2], highest), default=0.0)
-        initial = Beam(energy=initial.energy, height=z - top, v=initial.level)
     if isinstance(initial, Beam):
         return _beam(initial, atoms, highest)
-    if isinstance(initial, str) and initial == "thermal":
-        initial = Adsorbate()
     if not isinstance(initial, Adsorbate):
-        raise InputError(f"initial must be a Beam, an Adsorbate or None, not {initial!r:.80}.")
+        raise InputError(
+            f"initial must be an atomistic.Beam or Adsorbate, or None, not {initial!r:.80}."
+        )
     equilibration = _single("equilibration", initial.equilibration, "time")
     if initial.v is None:
         return Placing(equilibration), {}, None

@@ -57,7 +57,7 @@ def atom_indices(indices: Any, count: int, name: str = "indices") -> Array:
 class Friction:
     """The base of all frictions. `chosen` is always the result of `_select`."""
 
-    indices: Any
+    _indices: Any
 
     def _essence(self) -> Any:
         """All that the friction was made from, by which a store recognises it."""
@@ -65,7 +65,7 @@ class Friction:
 
     def _select(self, atoms: Atoms) -> Array:
         """The atoms that feel the friction, after checking that it suits them."""
-        return atom_indices(self.indices, len(atoms))
+        return atom_indices(self._indices, len(atoms))
 
     def _memory_size(self, count: int) -> int:
         """The number of auxiliary variables for `count` atoms."""

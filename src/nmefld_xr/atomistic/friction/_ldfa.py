@@ -108,7 +108,7 @@ class LDFA(Isotropic):
         unit: str | None = None,
         table: Mapping[str, Mapping[float, float]] | None = None,
     ) -> None:
-        self.indices = indices
+        self._indices = indices
         self._density: Any = density
         if isinstance(density, str | os.PathLike):
             self._density = DensityGrid(Path(density).expanduser(), unit)
@@ -126,7 +126,7 @@ class LDFA(Isotropic):
         }
 
     def _essence(self) -> Any:
-        return self.indices, self._density, self._table
+        return self._indices, self._density, self._table
 
     def _select(self, atoms: Atoms) -> Array:
         chosen = super()._select(atoms)

@@ -116,10 +116,12 @@ class MemoryFriction(Friction):
         tolerance: float = 0.005,
     ) -> None:
         if isinstance(spectrum, xr.Dataset | xr.DataArray):
+            if omega is not None:
+                raise InputError("The spectrum has its own frequencies. Leave out omega=.")
             spectrum, omega, stated = _labelled(spectrum)
             unit = unit or stated
         self._omega, values = _checked(spectrum, omega)
-        self.indices, self._scale = indices, scale
+        self._indices, self._scale = indices, scale
         if isinstance(scale, MemoryFriction) or not (
             scale is None or isinstance(scale, Friction) or callable(scale)
         ):
@@ -135,7 +137,7 @@ class MemoryFriction(Friction):
 
     def _essence(self) -> Any:
         spectrum = self._omega, self._values, self._weighted, self._tolerance
-        return self.indices, self._scale, *spectrum
+        return self._indices, self._scale, *spectrum
 
     def _embed(self) -> None:
         """Fit ż = A z + P Cᵀ v + √kT B ξ with the force −C z, where ⟨z zᵀ⟩ = kT P."""
@@ -161,7 +163,7 @@ class MemoryFriction(Friction):
     def _select(self, atoms: Atoms) -> Array:
         if isinstance(self._scale, Friction):
             chosen = self._scale._select(atoms)
-            if self.indices is not None and not np.array_equal(chosen, super()._select(atoms)):
+            if self._indices is not None and not np.array_equal(chosen, super()._select(atoms)):
                 raise InputError("indices differ from those of scale. Leave them out.")
         else:
             chosen = super()._select(atoms)

@@ -60,10 +60,10 @@ class TensorFriction(Friction):
     """
 
     def __init__(self, function: Any, indices: Any) -> None:
-        self.indices, self._source = indices, function
+        self._indices, self._source = indices, function
 
     def _essence(self) -> Any:
-        return self.indices, self._source
+        return self._indices, self._source
 
     def _checked(self, atoms: Atoms, chosen: Array) -> FloatArray:
         given, size = _evaluated(self._source, atoms), 3 * len(chosen)

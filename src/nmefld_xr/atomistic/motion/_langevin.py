@@ -10,7 +10,7 @@ from ase.md.md import MolecularDynamics
 
 from nmefld_xr.atomistic.friction import TIME, frictions_of
 from nmefld_xr.atomistic.motion._parts import adsorbates
-from nmefld_xr.atomistic.motion._stepper import Stepper, Thermostat, thermostat
+from nmefld_xr.atomistic.motion._stepper import Stepper, thermostat
 from nmefld_xr.atomistic.motion._two_temperature import TwoTemperatureModel
 from nmefld_xr.errors import InputError
 
@@ -109,17 +109,6 @@ class ElectronicLangevin(MolecularDynamics):
         super().__init__(atoms, timestep, **kwargs)
         self._parallel = self.comm.size > 1
         self._stepper.thermalise_memory(kT, self._gaussians(len(self._stepper.memory)))
-
-    def set_temperature(
-        self, *, temperature_K: Kelvin | None = None, lattice_temperature_K: Kelvin | None = None
-    ) -> None:
-        """Change either temperature. A lattice that never had its own follows the electrons'."""
-        if lattice_temperature_K is not None:
-            if not any(isinstance(bath, Thermostat) for bath in self._baths):
-                raise InputError("The lattice has no thermostat. Give a lattice_friction at first.")
-            self._lattice = lattice_temperature_K
-        if temperature_K is not None:
-            self._electrons = temperature_K
 
     def _thermal_energies(self, time: float) -> tuple[float, float]:
         lattice = self._electrons if self._lattice is None else self._lattice

@@ -8,13 +8,14 @@ import xarray as xr
 
 from nmefld_xr.analysis.surface import (
     MOLECULES,
+    and_errors,
     mean_and_error,
     proportion,
     summarise,
     translation,
     without_slab,
 )
-from nmefld_xr.atomistic.results._scattered import EXPECTED, Scattered, of_atoms, with_errors
+from nmefld_xr.atomistic.results._scattered import EXPECTED, Scattered, of_atoms
 from nmefld_xr.core import Point
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import VERDICT, FloatArray, Layout, require
@@ -87,7 +88,7 @@ def angular_distribution(
         and lowest <= edges[0] < edges[-1] <= 90
     ):
         raise InputError(f"bins must be a count, or increasing edges from {lowest} to 90 degrees.")
-    outputs = with_errors("angular_density", "mean_polar_angle")
+    outputs = and_errors("angular_density", "mean_polar_angle")
     result = summarise(
         partial(_angles, edges, in_plane),
         ensemble.isel(t=slice(1)),

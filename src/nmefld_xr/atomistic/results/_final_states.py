@@ -9,19 +9,20 @@ from ase.geometry import find_mic
 
 from nmefld_xr.analysis.surface import (
     MOLECULES,
+    and_errors,
     mean_and_error,
     proportion,
     summarise,
     without_slab,
 )
 from nmefld_xr.atomistic.ensemble import bond_well
-from nmefld_xr.atomistic.results._scattered import Scattered, of_atoms, with_errors
+from nmefld_xr.atomistic.results._scattered import Scattered, of_atoms
 from nmefld_xr.core import Point
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import VERDICT, FloatArray
 
 _CELL = ("cell_vectors", "cell_periodic")
-_INPUTS = ("final_position", "bond_lengths", "bond_potential", *_CELL)
+_INPUTS = ("bond_lengths", "bond_potential", *_CELL)
 
 
 def _levels(point: Point, positions: FloatArray, momenta: FloatArray) -> tuple[float, float]:
@@ -100,8 +101,8 @@ def final_states(
             "which atoms it has with molecules=[[i, j]] in propagate."
         )
     shape = check_count("levels", levels), check_count("rotational_levels", rotational_levels)
-    outputs = with_errors("state_probability", "level_probability")
-    outputs += with_errors("mean_level", "mean_rotational_level")
+    outputs = and_errors("state_probability", "level_probability")
+    outputs += and_errors("mean_level", "mean_rotational_level")
     outputs += ["final_level", "final_rotational_level", "n_counted", "n_unbound", *VERDICT]
     grid = {"vibrational_level": np.arange(shape[0]), "rotational_level": np.arange(shape[1])}
     inputs = [*MOLECULES, *_INPUTS]

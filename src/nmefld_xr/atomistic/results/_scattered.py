@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.analysis.surface import Endings, checked, molecule_doubts, too_early
+from nmefld_xr.analysis.surface import Endings, checked, estimates, molecule_doubts, too_early
 from nmefld_xr.core import Point
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, Status, verdict
@@ -24,31 +24,24 @@ def of_atoms(ensemble: object) -> xr.Dataset:
     return ensemble.sel(axis=list("xyz"))
 
 
-def with_errors(*names: str) -> list[str]:
-    return [name + suffix for name in names for suffix in ("", "_error")]
-
-
 class Scattered:
     """The trajectories of a sweep point whose molecule has `left` above the surface."""
 
     def __init__(self, point: Point) -> None:
         self._point = point
-        self._endings = Endings(point, "They are left out, which may bias the result.")
+        self._endings = Endings(point)
         self.left: Array = point["status"] == Status.STOPPED_ABOVE
 
     def result(
-        self, counted: int, doubts: Iterable[str] = (), **estimates: tuple[Any, Any]
+        self, counted: int, doubts: Iterable[str] = (), **pairs: tuple[Any, Any]
     ) -> dict[str, Any]:
-        """The `estimates`, each a value and its error, with the counts and the verdict."""
+        """The `pairs`, each a value and its error, with the counts and the verdict."""
         endings, own = self._endings, list(doubts)
         if not counted:
             own.append("No molecule left that could be counted. Give a stop, or a longer duration.")
         own.append(too_early(self._point, counted))
-        if overflowed := endings.counts["n_overflowed"]:
-            own.append(f"{overflowed} trajectories overflowed. Use a smaller dt.")
-        values = [value for pair in estimates.values() for value in pair]
         return (
-            dict(zip(with_errors(*estimates), values, strict=True))
+            estimates(**pairs)
             | endings.counts
             | {"n_counted": counted}
             | verdict([*own, *molecule_doubts(self._point, endings)])

@@ -124,10 +124,8 @@ class Surface:
             return None
         node = np.unravel_index(np.where(well, self.potential, np.inf).argmin(), well.shape)
         near = [x[max(i - 1, 0) : i + 2] for x, i in zip(self.grid, node, strict=True)]
-        start, spline = (
-            np.array([x[i] for x, i in zip(self.grid, node, strict=True)]),
-            self._spline(),
-        )
+        start = np.array([x[i] for x, i in zip(self.grid, node, strict=True)])
+        spline = self._spline()
         found = minimize(
             lambda x: (spline(x), np.array([spline(x, mode) for mode in range(len(x))])),
             start,

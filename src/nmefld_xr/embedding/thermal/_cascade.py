@@ -33,10 +33,8 @@ class Cascade:
         real = np.sort(rates[rates.imag == 0].real)
         slow, fast = np.append(real, real[-1:] if len(real) % 2 else []).reshape(-1, 2).T
         upper = rates[rates.imag > 0]
-        damping, frequency = (
-            np.r_[slow + fast, 2 * upper.real],
-            np.r_[(slow * fast) ** 0.5, abs(upper)],
-        )
+        damping = np.r_[slow + fast, 2 * upper.real]
+        frequency = np.r_[(slow * fast) ** 0.5, abs(upper)]
         return cls(damping, frequency, np.zeros((2 * len(damping), 0)), np.zeros(0))
 
     @cached_property
