@@ -7,7 +7,7 @@ from nmefld_xr.dynamics.kernel._control import CONTROLS, DEGREE, functions
 from nmefld_xr.dynamics.kernel._directory import EMPTY, MOST_MODES, key_bits, slot_of
 from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, StateSpace
 from nmefld_xr.dynamics.kernel._kernel import kernel
-from nmefld_xr.dynamics.kernel._lookup import tile_of
+from nmefld_xr.dynamics.kernel._lookup import MAP_TILE, tile_of
 from nmefld_xr.dynamics.kernel._noise import NOISE_SCHEMES
 from nmefld_xr.dynamics.kernel._ring_kernel import RingWork, ring_kernel
 from nmefld_xr.dynamics.kernel._ring_step import RING_SIZES, RingVariant, padded
@@ -33,6 +33,7 @@ __all__ = [
     "EMPTY",
     "FRICTION_SCHEMES",
     "LANES",
+    "MAP_TILE",
     "MOST_MODES",
     "NOISE_SCHEMES",
     "RING_SIZES",

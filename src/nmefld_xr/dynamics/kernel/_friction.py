@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nmefld_xr.dynamics.kernel._lookup import MAP_TILE
 from nmefld_xr.dynamics.kernel._scheme import (
     Arrays,
     Frame,
@@ -20,6 +21,9 @@ from nmefld_xr.dynamics.kernel._scheme import (
 )
 from nmefld_xr.dynamics.kernel._simd import Value, dot
 from nmefld_xr.schema import Array, FloatArray
+
+#: With fewer states, most of each tile of a ``friction_map`` would be empty.
+_FEWEST_MAPPED = 4
 
 
 class NoMemory(Scheme):
@@ -89,13 +93,17 @@ class Poles(NoMemory):
 
 
 class StateSpace(NoMemory):
-    """Path memory: u̇ = L u + B v, with the drag C u. Compiled for each number of states."""
+    """Path memory: u̇ = L u + B v, with the drag C u. Compiled for each number of states.
+
+    A large L that varies is tabulated as ``friction_map``: one matrix, which takes u to its decay
+    and to the drag. The look-up applies it, and so the step sees only that product.
+    """
 
     variables = ("memory_input", "memory_output", "memory_drift")
     dimension = "state"
 
-    def __init__(self, states: int = 0) -> None:
-        self.states = states
+    def __init__(self, states: int = 0, mapped: bool = False) -> None:
+        self.states, self.mapped = states, mapped
 
     def size(self, count: int, modes: int) -> int:
         return count
@@ -117,19 +125,31 @@ class StateSpace(NoMemory):
         into, out, drift = (values[name] for name in self.variables)
         resolvent = np.linalg.inv(np.eye(drift.shape[1]) - dt / 2 * drift)
         response = dt * resolvent @ into
-        coefficients = {
-            "friction_decay": dt * resolvent @ drift,
-            "friction_drive": response / mass,
-            "friction_output": np.swapaxes(out, 1, 2),
-        }
+        decay, (nodes, states, _) = dt * resolvent @ drift, drift.shape
+        coefficients = {"friction_drive": response / mass}
+        if nodes > 1 and states >= _FEWEST_MAPPED:
+            unused = np.zeros((nodes, -(states + len(mass)) % MAP_TILE, states))
+            matrix = np.hstack([decay, 2 * out + out @ decay, unused])
+            coefficients["friction_map"] = np.swapaxes(matrix, 1, 2)
+        else:
+            coefficients |= {"friction_decay": decay, "friction_output": np.swapaxes(out, 1, 2)}
         return coefficients, out @ response / 2
 
     def start(self, coefficients: Arrays, momentum: FloatArray) -> FloatArray:
         source = times(coefficients["friction_drive"], momentum)
-        return -np.linalg.solve(coefficients["friction_decay"], source[..., None])[..., 0]
+        if self.mapped:
+            decay = np.swapaxes(coefficients["friction_map"], 1, 2)[:, : self.states]
+        else:
+            decay = coefficients["friction_decay"]
+        return -np.linalg.solve(decay, source[..., None])[..., 0]
 
     def release(self, frame: Frame) -> list[Value]:
         drag, u = frame.zeros(), frame.state
+        if self.mapped:
+            product = frame.coefficients["friction_map"]
+            for state in range(self.states):
+                u[state] = u[state] + product[state]
+            return [product[self.states + mode] for mode in range(frame.modes)]
         old = [u[state] for state in range(self.states)]
         with frame.code.loop(self.states) as row:
             decay = frame.coefficients["friction_decay"] + row * self.states

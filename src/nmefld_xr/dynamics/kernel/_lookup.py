@@ -4,9 +4,13 @@ Gather instructions fetch one number at a time, and are slow. Here each trajecto
 contiguously, a tile of 4 or 8 columns at a time, and the tile is transposed in registers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from nmefld_xr.dynamics.kernel._simd import LANES, Memory, Value, dot
+
+
+#: A matrix that `apply_map` reads has its columns padded to whole multiples of this.
+MAP_TILE = 8
 
 
 def tile_of(modes: int) -> int:
@@ -53,6 +57,13 @@ def corner_weights(fractions: Sequence[Value]) -> list[Value]:
     return weights
 
 
+def _store_quarter(vectors: Sequence[Value], quarter: Value | int, out: Memory) -> None:
+    """Turn four trajectories' vectors of 8 numbers into their lanes of 8 vectors."""
+    for column, pair in enumerate(_transposed_fours(*vectors)):
+        for half in (0, 4):
+            (out + (column + half)).by(4)[quarter] = pair.shuffle(pair, range(half, half + 4))
+
+
 def _interpolate_wide(
     corners: Sequence[Sequence[Memory]], weights: Sequence[Value], tiles: Value | int, out: Memory
 ) -> None:
@@ -61,14 +72,11 @@ def _interpolate_wide(
         lanes = range(4 * quarter, 4 * quarter + 4)
         spread = [[weight.shuffle(weight, [lane] * 8) for weight in weights] for lane in lanes]
         with out.code.loop(tiles) as index:
-            blended = (
+            blended = [
                 dot(factors, [row[lane].by(8)[index] for row in corners])
                 for lane, factors in zip(lanes, spread, strict=True)
-            )
-            for column, pair in enumerate(_transposed_fours(*blended)):
-                for half in (0, 4):
-                    part = pair.shuffle(pair, range(half, half + 4))
-                    (out + (index * 8 + column + half)).by(4)[quarter] = part
+            ]
+            _store_quarter(blended, quarter, out + index * 8)
 
 
 def interpolate(
@@ -92,3 +100,34 @@ def interpolate(
             )
             for column, vector in enumerate(_transposed_fours(*blended)):
                 (out + (index * 4 + column)).by(8)[half] = vector
+
+
+def apply_map(
+    rows: Callable[[Value], Sequence[Memory]],
+    weights: Sequence[Value],
+    vector: Memory,
+    shape: tuple[int, int],
+    out: Memory,
+) -> None:
+    """Write Σ weight·matrix·`vector`, where ``rows(lane)`` start with the corners' matrices.
+
+    They have the `shape`, and are stored column by column. Only the product is transposed, which
+    costs far less than to transpose the matrix.
+    """
+    code, tiles = out.code, -(-shape[0] // MAP_TILE)
+    stored = code.variables(weights)
+
+    def everywhere(memory: Memory, lane: Value) -> Value:
+        return memory.by(1)[lane].spread(MAP_TILE)
+
+    def product(lane: Value, tile: Value) -> Value:
+        factors = [everywhere(vector + column, lane) for column in range(shape[1])]
+        matrices = [row.by(MAP_TILE) + tile for row in rows(lane)]
+        return dot(
+            [everywhere(stored + corner, lane) for corner in range(len(weights))],
+            [dot([each[j * tiles] for j in range(shape[1])], factors) for each in matrices],
+        )
+
+    with code.loop(LANES // 4) as quarter, code.loop(tiles) as tile:
+        products = [product(quarter * 4 + lane, tile) for lane in range(4)]
+        _store_quarter(products, quarter, out + tile * MAP_TILE)

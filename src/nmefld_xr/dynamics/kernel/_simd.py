@@ -46,11 +46,11 @@ class Value:
             other = Value(self.code, self.element(other if self.is_integer else float(other)))
         return other.spread() if self.is_vector and not other.is_vector else other
 
-    def spread(self) -> "Value":
+    def spread(self, lanes: int = LANES) -> "Value":
         """A scalar in every lane."""
         empty = ir.VectorType(self.element, 1)(ir.Undefined)
         single = Value(self.code, self.code.builder.insert_element(empty, self.llvm, WORD(0)))
-        return single.shuffle(single, [0] * LANES)
+        return single.shuffle(single, [0] * lanes)
 
     def shuffle(self, other: "Value", lanes: Sequence[int]) -> "Value":
         """The given lanes of the two vectors laid end to end."""

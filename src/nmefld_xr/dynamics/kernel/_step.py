@@ -10,7 +10,7 @@ from itertools import product
 
 from nmefld_xr.dynamics.kernel._control import accumulate, harvest
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
-from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate, tile_of, transpose
+from nmefld_xr.dynamics.kernel._lookup import apply_map, corner_weights, interpolate, tile_of, transpose
 from nmefld_xr.dynamics.kernel._scheme import Frame
 from nmefld_xr.dynamics.kernel._simd import (
     BIT,
@@ -143,9 +143,9 @@ class Step:
         self._settle(places)
         return self._running().any()
 
-    def _corners(self) -> list[list[Memory]]:
-        """The table's rows at each corner of each trajectory's cell."""
-        table = self.arrays["table"].by(1)
+    def _corners(self, lane: Value | int, column: Value | int = 0) -> list[Memory]:
+        """The table's rows at each corner of one trajectory's cell, from a `column` on."""
+        table = self.arrays["table"].by(1) + column
         rows = (self.arrays["cells"] + self.variant.modes).by(1)
         corners = []
         for corner, shifts in enumerate(product((0, 1), repeat=self.variant.modes)):
@@ -153,8 +153,20 @@ class Step:
             for mode in self.modes:
                 if shifts[mode] and not self.variant.cached:
                     base = base + self._axis("stride", mode).to(INDEX)
-            corners.append([base + rows[first + lane].to(INDEX) for lane in range(LANES)])
+            corners.append(base + rows[lane + first].to(INDEX))
         return corners
+
+    def _look_up(self, fractions: Sequence[Value]) -> dict[str, Memory]:
+        """The coefficients at the step's midpoint."""
+        variant, buffer = self.variant, self.arrays["coefficients"]
+        weights, first = corner_weights(fractions), self._size("mapped") if variant.mapped else 0
+        if variant.mapped:
+            shape = variant.states + variant.modes, variant.states
+            apply_map(self._corners, weights, self.spare + 1, shape, buffer)
+        corners = list(zip(*(self._corners(lane, first) for lane in range(LANES)), strict=True))
+        tiles = 1 if variant.narrow else self._size("tiles")
+        interpolate(corners, weights, tile_of(variant.modes), tiles, buffer + first)
+        return {name: buffer + self._size(name) for name in COEFFICIENTS}
 
     def kick(self, step: Value) -> None:
         """Take the step whose midpoint `locate` has found."""
@@ -163,10 +175,7 @@ class Step:
             fill_gaussians(
                 self.words, self.arrays["gaussians"], self._size("draws"), self.spare, step
             )
-            buffer, tile = self.arrays["coefficients"], tile_of(self.variant.modes)
-            tiles = 1 if self.variant.narrow else self._size("tiles")
-            interpolate(self._corners(), corner_weights(fractions), tile, tiles, buffer)
-            self._advance({name: buffer + self._size(name) for name in COEFFICIENTS}, fractions)
+            self._advance(self._look_up(fractions), fractions)
 
     def _advance(self, coefficients: dict[str, Memory], fractions: Sequence[Value]) -> None:
         modes, friction = self.variant.modes, self.variant.friction_scheme

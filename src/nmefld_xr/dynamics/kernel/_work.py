@@ -17,13 +17,15 @@ COEFFICIENTS = (
     "friction_decay",
     "friction_drive",
     "friction_output",
+    "friction_map",
     "noise_decay",
     "noise_gain",
     "control",
     "control_scale",
 )
 
-#: The entries of `Work.sizes`. A coefficient's entry is its first column.
+#: The entries of `Work.sizes`. A coefficient's entry is its first column. A row starts with the
+#: `mapped` columns of any ``friction_map``, and the `tiles` of the other coefficients follow.
 SIZES = (
     *COEFFICIENTS,
     "friction_count",
@@ -31,6 +33,7 @@ SIZES = (
     "noise_count",
     "noise_size",
     "draws",
+    "mapped",
     "tiles",
     "trajectories",
     "samples",
@@ -70,6 +73,8 @@ class Variant(NamedTuple):
     double: bool
     record_force: bool = False
     control: bool = False
+    #: Whether the table holds a ``friction_map``.
+    mapped: bool = False
 
     @property
     def real(self) -> type[np.floating]:
@@ -82,7 +87,9 @@ class Variant(NamedTuple):
 
     @property
     def friction_scheme(self) -> NoMemory:
-        return StateSpace(self.states) if self.states else FRICTION_SCHEMES[self.friction]()
+        if self.states:
+            return StateSpace(self.states, self.mapped)
+        return FRICTION_SCHEMES[self.friction]()
 
     @property
     def noise_scheme(self) -> Noise:

@@ -10,6 +10,7 @@ import numpy as np
 from nmefld_xr.dynamics.kernel import (
     COEFFICIENTS,
     FRICTION_SCHEMES,
+    MAP_TILE,
     NOISE_SCHEMES,
     Arrays,
     Variant,
@@ -77,20 +78,25 @@ class Columns:
     constant: tuple[str, ...]
     pitch: int
     total: int
+    #: The columns of any ``friction_map``, which come first, and the tiles of those after them.
+    mapped: int
+    tiles: int
 
     @classmethod
     def of(cls, coefficients: Arrays, constant: Iterable[str] = ()) -> "Columns":
         constant = tuple(constant)
         examples = {name: array[:1].copy() for name, array in coefficients.items()}
-        widths = {name: as_reals(array).shape[1] for name, array in examples.items()}
+        names = sorted(examples, key=lambda name: name != "friction_map")
+        widths = {name: as_reals(examples[name]).shape[1] for name in names}
         used = sum(width for name, width in widths.items() if name not in constant)
-        tile = tile_of(coefficients["force"].shape[1])
-        pitch = -(-used // tile) * tile
+        tile, mapped = tile_of(coefficients["force"].shape[1]), widths.get("friction_map", 0)
+        multiple = MAP_TILE if mapped else tile
+        pitch = -(-used // multiple) * multiple
         first, ends = {}, {False: 0, True: pitch}
         for name, width in widths.items():
             first[name] = ends[name in constant]
             ends[name in constant] += width
-        return cls(first, examples, constant, pitch, ends[True])
+        return cls(first, examples, constant, pitch, ends[True], mapped, -(-(used - mapped) // tile))
 
     def _span(self, name: str) -> slice:
         return slice(self.first[name], self.first[name] + as_reals(self.examples[name]).shape[1])
@@ -183,6 +189,7 @@ class Table(ABC):
             double=method.double,
             record_force=record_force,
             control="control" in self.columns.first,
+            mapped=self.columns.mapped > 0,
         )
 
     def sizes(self) -> dict[str, int]:
@@ -194,5 +201,6 @@ class Table(ABC):
             "noise_count": self.noise_count,
             "noise_size": NOISE_SCHEMES[method.noise].size(self.noise_count, modes),
             "draws": NOISE_SCHEMES[method.noise].draws(self.noise_count, modes),
-            "tiles": self.columns.pitch // tile_of(modes),
+            "mapped": self.columns.mapped,
+            "tiles": self.columns.tiles,
         }
