@@ -1,6 +1,7 @@
 """The stochastic force, in one step of the integrator."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,8 @@ _FLOOR = 1e-20
 class Noise(Scheme, ABC):
     """A way to make the stochastic force from Gaussians."""
 
-    def draws(self, count: int, modes: int) -> int:
-        """The number of Gaussians that a step takes."""
+    def draws(self, count: Any, modes: int) -> Any:
+        """The number of Gaussians that a step takes. `count` is a number or a `Value`."""
         return modes
 
     @abstractmethod
@@ -72,7 +73,7 @@ class OrnsteinUhlenbeck(Noise):
     variables = ("noise_weight", "noise_rate")
     dimension = "noise_pole"
 
-    def draws(self, count: int, modes: int) -> int:
+    def draws(self, count: Any, modes: int) -> Any:
         return 2 * count * modes
 
     def tabulate(self, values: Arrays, dt: float) -> Arrays:

@@ -45,6 +45,12 @@ class Step:
     def _axis(self, name: str, mode: int) -> Value:
         return self.arrays["axes"].by(1)[AXES.index(name) * self.variant.modes + mode]
 
+    def _stride(self, mode: int) -> Value:
+        """The numbers from one node of the table to the next."""
+        if self.variant.narrow and self.variant.modes == 1:
+            return Value(self.code, INDEX(tile_of(1)))
+        return self._axis("stride", mode).to(INDEX)
+
     def _controls(self) -> Memory:
         return self.spare + 1 + self._size("friction_size") + self._size("noise_size")
 
@@ -109,7 +115,7 @@ class Step:
             self.arrays["fractions"][mode] = (place - cell.to(DOUBLE)).to(self.real)
             if self.variant.cached:
                 self.arrays["cells"][mode] = cell
-            row = row + cell * self._axis("stride", mode).to(WORD)
+            row = row + cell * self._stride(mode).to(WORD)
         if not self.variant.cached:
             self.arrays["cells"][self.variant.modes] = row
         return cells
@@ -152,7 +158,7 @@ class Step:
             base, first = table, corner * LANES if self.variant.cached else 0
             for mode in self.modes:
                 if shifts[mode] and not self.variant.cached:
-                    base = base + self._axis("stride", mode).to(INDEX)
+                    base = base + self._stride(mode)
             corners.append(base + rows[lane + first].to(INDEX))
         return corners
 
@@ -172,9 +178,10 @@ class Step:
         """Take the step whose midpoint `locate` has found."""
         with self.code.when(self._running().any(), likely=True):
             fractions = [self.arrays["fractions"][mode] for mode in self.modes]
-            fill_gaussians(
-                self.words, self.arrays["gaussians"], self._size("draws"), self.spare, step
-            )
+            # A number that does not depend on the poles folds to a constant, and saves a loop.
+            draws = self.variant.noise_scheme.draws(self._size("noise_count"), self.variant.modes)
+            draws = step.like(draws)
+            fill_gaussians(self.words, self.arrays["gaussians"], draws, self.spare, step)
             self._advance(self._look_up(fractions), fractions)
 
     def _advance(self, coefficients: dict[str, Memory], fractions: Sequence[Value]) -> None:

@@ -32,7 +32,6 @@ SIZES = (
     "friction_size",
     "noise_count",
     "noise_size",
-    "draws",
     "mapped",
     "tiles",
     "trajectories",

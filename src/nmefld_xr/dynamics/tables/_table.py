@@ -193,7 +193,7 @@ class Table(ABC):
         )
 
     def sizes(self) -> dict[str, int]:
-        """The entries of `Work.sizes` that do not depend on the run."""
+        """The entries of `Work.sizes` that do not depend on the run, and a step's ``draws``."""
         modes, method = len(self.mass), self.method
         return {name: self.columns.first.get(name, 0) for name in COEFFICIENTS} | {
             "friction_count": self.friction_count,
