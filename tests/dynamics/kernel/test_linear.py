@@ -3,6 +3,7 @@
 import linear
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import nmefld_xr as nx
@@ -99,3 +100,29 @@ def test_single_precision_follows_double_precision():
     )
     assert (single.dtype, double.dtype) == (np.float32, np.float64)
     np.testing.assert_allclose(single, double, atol=1e-4 * double.std().item())
+
+
+@pytest.mark.parametrize(("modes", "states"), [(1, 7), (2, 9)])
+def test_a_large_memory_that_varies_follows_its_equations(modes, states):
+    """The look-up applies such a memory's matrix itself, in one tile or in several."""
+    variables = linear.random_variables("states", "white", modes, states)
+    variables["markovian_noise"] = np.zeros((modes, modes))
+    embedding = linear.embedding(variables, stiffness=STIFFNESS[modes], extent=5)
+    first = embedding["x" if modes == 1 else "q0"]
+    embedding["memory_drift"] = embedding.memory_drift * (1 + 0.1 * first)
+    drift, _ = linear.system(variables, STIFFNESS[modes])
+    u = slice(2 * modes, None)
+
+    def matrix(x):
+        local = drift.copy()
+        local[u, u] *= 1 + 0.1 * x
+        return local
+
+    starts = np.linspace([-2, 1, 0.5, 2][: 2 * modes], [3, -1, 2, 0][: 2 * modes], 5)
+    initial = {"position": starts[:, :modes].squeeze(), "momentum": starts[:, modes:].squeeze()}
+    found = phase_space(nx.propagate(embedding, 5, duration=200, dt=0.25, initial=initial))
+    for start, end in zip(starts, found[:, -1], strict=True):
+        local = matrix(start[0])
+        state = np.r_[start, -np.linalg.solve(local[u, u], local[u, : 2 * modes] @ start)]
+        exact = solve_ivp(lambda _, z: matrix(z[0]) @ z, (0, 200), state, rtol=1e-8, atol=1e-10)
+        np.testing.assert_allclose(end, exact.y[: 2 * modes, -1], atol=3e-4)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 from nmefld_xr.dynamics.kernel._simd import LANES, Memory, Value, dot
 
-
 #: A matrix that `apply_map` reads has its columns padded to whole multiples of this.
 MAP_TILE = 8
 

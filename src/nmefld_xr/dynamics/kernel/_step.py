@@ -10,7 +10,13 @@ from itertools import product
 
 from nmefld_xr.dynamics.kernel._control import accumulate, harvest
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
-from nmefld_xr.dynamics.kernel._lookup import apply_map, corner_weights, interpolate, tile_of, transpose
+from nmefld_xr.dynamics.kernel._lookup import (
+    apply_map,
+    corner_weights,
+    interpolate,
+    tile_of,
+    transpose,
+)
 from nmefld_xr.dynamics.kernel._scheme import Frame
 from nmefld_xr.dynamics.kernel._simd import (
     BIT,

@@ -96,7 +96,9 @@ class Columns:
         for name, width in widths.items():
             first[name] = ends[name in constant]
             ends[name in constant] += width
-        return cls(first, examples, constant, pitch, ends[True], mapped, -(-(used - mapped) // tile))
+        return cls(
+            first, examples, constant, pitch, ends[True], mapped, -(-(used - mapped) // tile)
+        )
 
     def _span(self, name: str) -> slice:
         return slice(self.first[name], self.first[name] + as_reals(self.examples[name]).shape[1])
