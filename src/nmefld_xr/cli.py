@@ -1,6 +1,8 @@
 """The ``nmefld`` command. Each command imports what it needs, so that ``--help`` is quick."""
 
+import atexit
 import contextlib
+import gc
 import os
 import shutil
 import sys
@@ -303,6 +305,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a terminal may lack Φ and ±
+    # Modules and task graphs are many objects and little garbage. Searching them as often as
+    # Python would, and again on exit, takes a twentieth of a short study.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Having freed one block of this size, glibc keeps smaller ones for NumPy's next temporaries.
+    # Otherwise it returns them to the system, and each new one costs its page faults.
+    bytes(30 * 2**20)
     app(prog_name="nmefld")
 
 

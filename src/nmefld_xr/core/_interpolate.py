@@ -7,6 +7,7 @@ periodic or mirrored grid are folded back, and points beyond any other grid give
 import copy
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import (
@@ -28,6 +29,7 @@ _RIPPLE = 0.05
 #: Or if it dips below zero by these. A smooth tensor of low rank always does a little.
 _DIP, _TENSOR_DIP = 1e-3, 0.1
 _LONG = 2048  # points beyond which the matrix of cardinal splines costs more than it saves
+_REMEMBERED = 512  # points up to which what every stage of a sweep needs again is kept
 
 
 def fold(x: Array, low: float, high: float, boundary: str) -> tuple[FloatArray, FloatArray]:
@@ -64,6 +66,13 @@ def parity_of(name: str, modes: int, memory_parity: Array | None = None) -> Floa
 
 def _cardinal(x: FloatArray, boundary: str, odd: bool = False) -> BSpline:
     """The splines through the unit vectors, which make interpolation a matrix product."""
+    build = _unit_splines if len(x) <= _REMEMBERED else _unit_splines.__wrapped__
+    return build(x.tobytes(), boundary, odd)
+
+
+@lru_cache(maxsize=8)
+def _unit_splines(grid: bytes, boundary: str, odd: bool) -> BSpline:
+    x = np.frombuffer(grid).copy()
     unit = np.eye(len(x))
     if len(x) == 1:
         return BSpline([x[0] - 1, x[0] + 1], unit, 0)
@@ -73,6 +82,20 @@ def _cardinal(x: FloatArray, boundary: str, odd: bool = False) -> BSpline:
         unit[0] = unit[-1] = (unit[0] + unit[-1]) / 2
         return make_interp_spline(x, unit, bc_type="periodic")
     return make_interp_spline(x, unit, k=min(3, len(x) - 1))
+
+
+def _calm_slopes(x: FloatArray, y: FloatArray, boundary: str, odd: Array) -> tuple[Array, Array]:
+    """`calm_slopes`, remembered for small tables: every stage interpolates the same potential."""
+    if y.size > _REMEMBERED:
+        return calm_slopes(x, y, boundary, odd)
+    return _remembered_slopes(x.tobytes(), y.tobytes(), boundary, odd.tobytes())
+
+
+@lru_cache(maxsize=1024)
+def _remembered_slopes(x: bytes, y: bytes, boundary: str, odd: bytes) -> tuple[Array, Array]:
+    grid = np.frombuffer(x)
+    table = np.frombuffer(y).reshape(len(grid), -1)
+    return calm_slopes(grid, table, boundary, np.frombuffer(odd, dtype=bool))
 
 
 def _along(matrix: Array, values: Array, axis: int) -> Array:
@@ -168,7 +191,7 @@ class Spline:
         """The basis and coefficients along one axis: the `plain` ones, unless those ring."""
         x, moved = self._grid[axis], np.moveaxis(values, axis, 0).astype(float)
         odd = np.broadcast_to(self._parity[axis] < 0, values.shape).take(0, axis).ravel()
-        rings, calm = calm_slopes(x, moved.reshape(len(x), -1), self._boundaries[axis], odd)
+        rings, calm = _calm_slopes(x, moved.reshape(len(x), -1), self._boundaries[axis], odd)
         if not rings.any():
             return basis, plain
         if self._boundaries[axis] == "periodic":
@@ -243,8 +266,10 @@ class Spline:
         for axis, (basis, new) in enumerate(zip(self._bases, grid, strict=True)):
             x, sign = self._place(axis, new)
             order = int(axis == derivative)
-            matrix = BSpline(basis.t, np.eye(values.shape[axis]), basis.k)(x, nu=order)
-            values = _along(matrix, values, axis)
+            if values.size < (count := values.shape[axis]) ** 2:  # fewer lines than unit vectors
+                values = BSpline(basis.t, values, basis.k, axis=axis)(x, nu=order)
+            else:
+                values = _along(BSpline(basis.t, np.eye(count), basis.k)(x, nu=order), values, axis)
             values = self._signed(
                 values, sign.reshape((-1,) + (1,) * (values.ndim - axis - 1)), axis, order
             )

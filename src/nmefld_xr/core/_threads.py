@@ -39,7 +39,7 @@ def single_threaded() -> Iterator[None]:
     global _users, _limit
     with _lock:
         pools = _pools()
-        if _users == 0:
+        if _users == 0 and any(pool.get_num_threads() != 1 for pool in pools.lib_controllers):
             _limit = _in_a_passing_thread(lambda: pools.limit(limits=1))
         _users += 1
     try:
@@ -49,5 +49,6 @@ def single_threaded() -> Iterator[None]:
     finally:
         with _lock:
             _users -= 1
-            if _users == 0:
+            if _users == 0 and _limit is not None:
                 _in_a_passing_thread(_limit.restore_original_limits)
+                _limit = None

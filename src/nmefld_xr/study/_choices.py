@@ -46,11 +46,10 @@ def _continued(x: FloatArray, extra: float) -> FloatArray | None:
 def outgrown_grid(ensembles: list[xr.Dataset], mode: str, default: FloatArray) -> FloatArray | None:
     """The grid of `mode` at twice its span, if a trajectory has left it and it may still grow."""
     x, index = ensembles[0][mode].values, Layout.of(ensembles[0]).modes.index(mode)
-    left = (
-        ((e["status"] == Status.LEFT_GRID) & (e["stop_mode"] == index)).any() for e in ensembles
-    )
+    ends = dask.compute(*((each["status"].data, each["stop_mode"].data) for each in ensembles))
+    left = any(np.any((status == Status.LEFT_GRID) & (which == index)) for status, which in ends)
     extra = (min(2 * np.ptp(x), _WIDEST * np.ptp(default)) - np.ptp(x)) / 2
-    return _continued(x, extra) if any(dask.compute(*left)) else None
+    return _continued(x, extra) if left else None
 
 
 def _at(labels: dict[str, str]) -> str:

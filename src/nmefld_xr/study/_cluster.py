@@ -3,12 +3,13 @@
 import contextlib
 import logging
 import signal
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-import dask
+import dask.threaded
 
 from nmefld_xr.errors import InputError, check_count
 
@@ -43,7 +44,10 @@ def cluster(
 ) -> Iterator[None]:
     """Make a client the active one, if `workers` or a `scheduler` is given."""
     if workers is None and scheduler is None:
-        yield
+        # Left to choose, dask would import all of distributed, only to find no client.
+        chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+        with dask.config.set({} if chosen else {"scheduler": dask.threaded.get}):
+            yield
         return
     if workers is not None and scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")

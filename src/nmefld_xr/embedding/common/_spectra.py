@@ -32,26 +32,33 @@ def _exponentials(weight: Array, rate: Array, t: FloatArray) -> FloatArray:
     return _sum_terms(np.exp(-rate[..., None, :] * t[:, None]), weight).real
 
 
-def _state_space(arrays: Arrays, points: FloatArray, in_time: bool) -> Array:
+def _responses(a: Array, b: Array, c: Array, points: FloatArray, in_time: bool) -> Array:
     """C e^{At} B or C (iω − A)⁻¹ B, from the eigenvectors of A where those are well conditioned."""
-    drift, drive, output = (arrays[f"memory_{part}"] for part in ("drift", "input", "output"))
-    result = np.full(
-        (*drift.shape[:-2], len(points), output.shape[-2], drive.shape[-1]), np.nan, dtype=complex
-    )
-    for index in np.ndindex(drift.shape[:-2]):
-        a, b, c = drift[index], drive[index], output[index]
-        if not np.isfinite(a).all():
-            continue
-        levels, vectors = np.linalg.eig(a)
-        column = points[:, None]
-        if np.linalg.cond(vectors) < 1e7:
-            terms = np.exp(levels * column) if in_time else 1 / (1j * column - levels)
-            result[index] = (c @ vectors * terms[:, None, :]) @ np.linalg.solve(vectors, b)
-        elif in_time:
-            result[index] = c @ expm(a * column[..., None]) @ b
+    result = np.empty((len(a), len(points), c.shape[-2], b.shape[-1]), dtype=complex)
+    levels, vectors = (each.astype(complex) for each in np.linalg.eig(a))
+    sound, column = np.linalg.cond(vectors) < 1e7, points[:, None]
+    levels, vectors = levels[sound, None], vectors[sound]
+    terms = np.exp(levels * column) if in_time else 1 / (1j * column - levels)
+    left, right = c[sound] @ vectors, np.linalg.solve(vectors, b[sound])
+    result[sound] = np.einsum("xnk,xik,xkj->xnij", terms, left, right)
+    for i in np.flatnonzero(~sound):
+        if in_time:
+            result[i] = c[i] @ expm(a[i] * column[..., None]) @ b[i]
         else:
-            result[index] = c @ np.linalg.solve(1j * column[..., None] * np.eye(len(a)) - a, b)
+            shifted = 1j * column[..., None] * np.eye(a.shape[-1]) - a[i]
+            result[i] = c[i] @ np.linalg.solve(shifted, b[i])
     return result
+
+
+def _state_space(arrays: Arrays, points: FloatArray, in_time: bool) -> Array:
+    """`_responses` on any leading axes, for a few positions at a time."""
+    parts = [arrays[f"memory_{part}"] for part in ("drift", "input", "output")]
+    a, b, c = (each.reshape(-1, *each.shape[-2:]) for each in parts)
+    result = np.full((len(a), len(points), c.shape[-2], b.shape[-1]), np.nan, dtype=complex)
+    known = np.flatnonzero(np.isfinite(a).all(axis=(1, 2)))
+    for some in (known[first : first + 128] for first in range(0, len(known), 128)):
+        result[some] = _responses(a[some], b[some], c[some], points, in_time)
+    return result.reshape(*parts[0].shape[:-2], *result.shape[1:])
 
 
 def _flat(matrix: Array, points: FloatArray) -> Array:

@@ -217,9 +217,9 @@ class Search:
 
         def product(left: slice, right: slice) -> FloatArray:
             """Between the parts of two columns that the present poles cannot mimic."""
-            whole = np.sum(columns[..., left] * columns[..., right], axis=1, keepdims=True)
-            mimicked = np.sum(overlap[..., left] * solved[..., right], axis=1, keepdims=True)
-            return whole * (1.0001 if left == right else 1) - mimicked
+            whole = np.einsum("nrc,nrc->nc", columns[..., left], columns[..., right])
+            mimicked = np.einsum("nrc,nrc->nc", overlap[..., left], solved[..., right])
+            return (whole * (1.0001 if left == right else 1) - mimicked)[:, None]
 
         real, imag = slice(len(self._candidates)), slice(len(self._candidates), None)
         pull, size = _transposed(residual) @ columns, product(real, real)

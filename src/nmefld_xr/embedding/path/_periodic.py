@@ -11,6 +11,16 @@ import numpy as np
 from nmefld_xr.schema import Array, FloatArray
 
 
+def _product(matrices: FloatArray) -> FloatArray:
+    """matrices[0] @ matrices[1] @ ..., in pairs, so that few calls to NumPy do the work."""
+    while (count := len(matrices)) > 1:
+        pairs = matrices[:-1:2] @ matrices[1::2]
+        if count % 2:
+            pairs[-1] = pairs[-1] @ matrices[-1]
+        matrices = pairs
+    return matrices[0]
+
+
 @dataclass(frozen=True)
 class Cycle:
     """One period of x = A cos Ωt, sampled at the middle of an even number of steps.
@@ -48,8 +58,9 @@ class Cycle:
         damping = 1 / (1 + self._half_step * rate)
         kept, gain = self.whole(2 * damping - 1), self.whole(2 * self._half_step * damping * weight)
         u = np.zeros((self.steps + 1, *gain.shape[1:]), dtype=complex)
-        for step, velocity in enumerate(self.velocity):
-            u[step + 1] = kept[step] * u[step] + gain[step] * velocity
+        u[1:] = (gain.T * self.velocity).T
+        for factor, before, after in zip(kept, u, u[1:], strict=False):
+            after += factor * before
         decay = np.cumprod(kept, axis=0)
         u[0] = u[-1] / (1 - decay[-1])
         u[1:] += decay * u[0]
@@ -60,22 +71,22 @@ class Cycle:
 
         It is NaN where u grows without bound instead of becoming periodic.
         """
-        unit = np.eye(drift.shape[-1])
+        n, velocity = drift.shape[-1], self.velocity[: self.steps // 2, None, None]
+        unit = np.eye(n)
         damping = np.linalg.inv(unit - self._half_step * drift)
-        kept = self.whole(2 * damping - unit)
-        gain = self.whole(2 * self._half_step * damping @ drive[..., None])
-        gain *= self.velocity[:, None, None, None]
-        # The map over one period: u ↦ transfer · (u, 1).
-        transfer = np.concatenate([kept[0], gain[0]], axis=-1)
+        # Each step of the way out, as a matrix on (u, 1, the work done so far).
+        maps = np.zeros((*damping.shape[:2], n + 2, n + 2))
+        push = np.einsum("...ij,...j->...i", damping, self._half_step * velocity * drive)
+        maps[..., :n, :n], maps[..., :n, n] = 2 * damping - unit, 2 * push
+        maps[..., -1, :n] = np.einsum("...i,...ij->...j", velocity * output, damping)
+        maps[..., -1, n] = np.einsum("...i,...i", velocity * output, push)
+        maps[..., n, n] = maps[..., -1, -1] = 1
+        turn = np.r_[np.ones(n), -1, -1]  # the way back has the opposite velocities
         with np.errstate(over="ignore", invalid="ignore"):
-            for step in range(1, self.steps):
-                transfer = kept[step] @ transfer
-                transfer[..., -1:] += gain[step]
-        bounded = np.isfinite(transfer).all(axis=(1, 2))
-        bounded[bounded] = np.abs(np.linalg.eigvals(transfer[bounded, :, :-1])).max(axis=1) < 1
-        u = np.full((self.steps + 1, *gain.shape[1:]), np.nan)
-        u[0, bounded] = np.linalg.solve(unit - transfer[bounded, :, :-1], transfer[bounded, :, -1:])
-        for step in range(self.steps):
-            u[step + 1] = kept[step] @ u[step] + gain[step]
-        force = np.sum(self.whole(output) * (u[1:] + u[:-1])[..., 0], axis=-1) / 2
-        return self.velocity @ force / self.steps
+            period = (turn[:, None] * _product(maps) * turn) @ _product(maps[::-1])
+        bounded = np.isfinite(period).all(axis=(1, 2))
+        bounded[bounded] = np.abs(np.linalg.eigvals(period[bounded, :n, :n])).max(axis=1) < 1
+        period, work = period[bounded], np.full(len(period), np.nan)
+        u = np.linalg.solve(unit - period[:, :n, :n], period[:, :n, n, None])[..., 0]
+        work[bounded] = np.sum(period[:, -1, :n] * u, axis=1) + period[:, -1, n]
+        return work / self.steps

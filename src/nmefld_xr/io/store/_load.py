@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.task_spec import Task
 
+from nmefld_xr.core import Key, block_array
 from nmefld_xr.errors import StoreError
 from nmefld_xr.io.store.backend import Folder, Location
 from nmefld_xr.io.store.export import (
@@ -21,7 +22,6 @@ from nmefld_xr.io.store.export import (
 )
 from nmefld_xr.io.store.format import (
     METADATA,
-    Index,
     NotOurs,
     Store,
     StoredArray,
@@ -29,7 +29,7 @@ from nmefld_xr.io.store.format import (
     no_such_group,
 )
 from nmefld_xr.io.store.resume import Edition
-from nmefld_xr.schema import SCALES, Array
+from nmefld_xr.schema import SCALES
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 
@@ -94,8 +94,8 @@ def open_source(
     return store
 
 
-def _read(edition: Edition, name: str, array: StoredArray, block_id: Index) -> Array:
-    return edition.read(name, array, block_id)
+def _reading(edition: Edition, name: str, array: StoredArray, key: Key) -> Task:
+    return Task(key, partial(edition.read, name, array, key[1:]))
 
 
 def read_group(store: Store, path: str) -> xr.Dataset:
@@ -109,12 +109,9 @@ def read_group(store: Store, path: str) -> xr.Dataset:
         if name in SCALES or array.dtype == "string" or not array.dims or not array.count:
             data[name] = array.assemble(partial(edition.read, name, array))
         else:
-            data[name] = da.map_blocks(
-                partial(_read, edition, name, array),
-                chunks=da.core.normalize_chunks(array.chunks, array.shape),
-                meta=np.empty((0,) * len(array.dims), array.numpy_dtype),
-                name=f"load-{name}-{token}",
-            )
+            task = partial(_reading, edition, name, array)
+            chunks = da.core.normalize_chunks(array.chunks, array.shape)
+            data[name] = block_array(f"load-{name}-{token}", task, chunks, array.numpy_dtype, [])
     dataset = group.dataset(data)
     if recoded := store.recoded(path):
         plain = adopted(read_zarr_group(store.folder, path), store.attrs(path))
