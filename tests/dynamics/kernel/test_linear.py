@@ -120,7 +120,8 @@ def test_a_large_memory_that_varies_follows_its_equations(modes, states):
 
     starts = np.linspace([-2, 1, 0.5, 2][: 2 * modes], [3, -1, 2, 0][: 2 * modes], 5)
     initial = {"position": starts[:, :modes].squeeze(), "momentum": starts[:, modes:].squeeze()}
-    found = phase_space(nx.propagate(embedding, 5, duration=200, dt=0.25, initial=initial))
+    ensemble = nx.propagate(embedding, 5, seed=1, duration=200, dt=0.25, initial=initial)
+    found = phase_space(ensemble)
     for start, end in zip(starts, found[:, -1], strict=True):
         local = matrix(start[0])
         state = np.r_[start, -np.linalg.solve(local[u, u], local[u, : 2 * modes] @ start)]
