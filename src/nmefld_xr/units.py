@@ -293,7 +293,7 @@ def _converted(variable: xr.Variable, name: object, unit: object) -> xr.Variable
     scale = factor(variable.attrs["units"], unit)
     if scale is None:
         raise InputError(f"{name} is in {variable.attrs['units']}, which cannot become {unit}.")
-    attrs = variable.attrs | {"units": unit}
+    attrs: dict[Any, Any] = {**variable.attrs, "units": unit}
     if "period" in attrs:
         attrs["period"] = attrs["period"] * scale
     return xr.Variable(variable.dims, variable.data * scale, attrs)

@@ -142,6 +142,10 @@ def position_units(
 
 def length_unit(sources: Iterable[Source], stated: Sequence[tuple[str, str]], mass: Any) -> str:
     """Å if any position, or else the mass, is in real units. Otherwise length is dimensionless."""
+    angles = {mode for mode, unit in stated if units.is_angle(unit)}
+    for mode, unit in stated:
+        if mode in angles and is_unit(unit, "angstrom"):
+            raise InputError(f"{mode} is given both as an angle and in {unit}. Use one of them.")
     if stated:
         return "1" if all(u == "1" or units.is_angle(u) for _, u in stated) else "angstrom"
     kernels = [table.attrs.get("units") for source in sources for table in source.data.values()]

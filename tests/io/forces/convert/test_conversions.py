@@ -266,3 +266,17 @@ def test_a_bias_under_another_name_and_a_bare_mass_among_others_are_reported():
     masses = {"r": "7 u", "z": 30}
     with pytest.warns(UserWarning, match="30 is 0.1254 u"):
         nx.read_forces(np.eye(2), x={"r": X, "z": X}, units=UNITS, **ATOM | {"mass": masses})
+
+
+def test_sources_whose_positions_do_not_belong_together():
+    with pytest.raises(nx.InputError, match="both as an angle and in"):
+        nx.read_forces({"x [deg]": X, "friction": 2 + X}, potential={"x [Å]": X, "U": X}, **ATOM)
+    with pytest.warns(UserWarning, match="barely overlap"):
+        nx.read_forces(
+            {"x [Å]": X, "friction": 2 + X}, potential={"x [Å]": X + 1.5, "U": X}, **ATOM
+        )
+
+
+def test_a_list_that_fits_both_positions_and_frequencies():
+    with pytest.warns(UserWarning, match="taken to run over omega"):
+        nx.read_forces(2 + X, x=X, omega=OMEGA[: len(X)], units=UNITS, **ATOM)

@@ -291,9 +291,16 @@ def test_typed_numbers_need_no_last_newline(cells):
     assert parse_table("a", text).values[:, 1].tolist() == list(map(float, cells))
 
 
-@pytest.mark.parametrize("rows", ["0, 2\n1, 3\n2, 4\n", "0, 2.0\n0.5, 3.0\n1.0, 4.0\n"])
-def test_a_whole_number_before_a_comma_and_a_space(tmp_path, rows):
-    forces = read(tmp_path, "x [Å], friction [hbar/Å^2]\n" + rows)
+@pytest.mark.parametrize(
+    ("joint", "rows"),
+    [
+        (", ", "0, 2\n1, 3\n2, 4\n"),
+        (", ", "0, 2.0\n0.5, 3.0\n1.0, 4.0\n"),
+        ("\t", "0,\t2,\n0,5\t3,\n1,\t4,\n"),
+    ],
+)
+def test_a_whole_number_before_a_comma_and_a_space(tmp_path, joint, rows):
+    forces = read(tmp_path, f"x [Å]{joint}friction [hbar/Å^2]\n{rows}")
     np.testing.assert_allclose(forces.friction_spectrum.isel(omega=0), [2, 3, 4])
 
 

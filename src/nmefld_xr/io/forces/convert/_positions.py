@@ -27,11 +27,13 @@ def _common(sources: Sequence[Source], mode: str, boundary: str) -> FloatArray:
     if not grids:
         return next((s.data[mode].values for s in sources if mode in s.data.dims), np.zeros(1))
     low, high = max(grid[0] for grid in grids), min(grid[-1] for grid in grids)
+    ranges = ", ".join(f"{grid[0]:g} to {grid[-1]:g}" for grid in grids)
     for source, grid in zip(owners, grids, strict=True):
         whole = _same(grid[[0, -1]], np.array([low, high]))
         if high <= low or (boundary in ("periodic", "mirror") and not whole):
-            ranges = ", ".join(f"{g[0]:g} to {g[-1]:g}" for g in grids)
             raise source.error(f"the ranges of {mode} do not match: {ranges}.")
+    if high - low < min(map(np.ptp, grids)) / 2:
+        caution(f"The ranges of {mode}, {ranges}, barely overlap. Do they have the same zero?")
     finest = max(grids, key=lambda grid: np.count_nonzero((grid > low) & (grid < high)))
     if _same(finest[[0, -1]], np.array([low, high])):
         return finest

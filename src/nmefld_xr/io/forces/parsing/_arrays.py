@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nmefld_xr.errors import InputError
+from nmefld_xr.errors import InputError, caution
 from nmefld_xr.io import SIZE_LIMIT
 from nmefld_xr.io.forces.parsing._names import (
     AXES,
@@ -101,6 +101,11 @@ def _dimensions(name: str, key: str, shape: tuple[int, ...], sizes: Mapping[str,
     choices = [order for axis in axes for order in (modes + axis, axis + modes, axis)]
     for dims in (*(choices or [modes]), []):
         if shape == tuple(lengths[dim] for dim in dims + tensor):
+            if len(dims) == len(modes) == 1 and dims != modes and shape == (sizes[modes[0]],):
+                caution(
+                    f"{name}: {key} is taken to run over {dims[0]}, though {modes[0]} has the same "
+                    "length. Pass it with its own grid alone to leave no doubt."
+                )
             return dims + tensor
     raise InputError(
         f"{name}: {key} has the shape {shape}, which does not fit the grids {dict(sizes)}. "

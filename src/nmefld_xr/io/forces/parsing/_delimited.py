@@ -74,9 +74,9 @@ def _delimiter(row: str) -> str | None:
     if ";" in row.rstrip("; \t"):
         return ";"
     words = _cells(row.rstrip(",; \t"), None)
-    # "0, 1" is two numbers with a comma between them, though "0," could be one.
-    decimal = all("," not in w or (number(w) is not None and w[-1] != ",") for w in words)
-    spaced = len(words) > 1 and decimal
+    spaced = len(words) > 1 and all("," not in w or number(w) is not None for w in words)
+    # In "0, 1" the comma parts two numbers, though "0," could be one.
+    spaced = spaced and bool(re.search(r",\d|,\s*$", row))
     return None if spaced or "," not in row else ","
 
 
