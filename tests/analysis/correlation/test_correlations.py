@@ -202,6 +202,7 @@ def test_the_exact_target_is_taken_at_the_ensembles_sweep_points():
         (lambda e: nx.histogram(e, "momentum"), "Give the edges"),
         (lambda e: nx.histogram(e, bins=[1, 0]), "bins must be"),
         (lambda e: nx.histogram(e, bins=0), "bins must be"),
+        (lambda e: nx.power_spectrum(e, "full_current"), "Unknown quantity"),
         (lambda e: nx.force_correlation(e), "record_force=True"),
         (lambda e: nx.current_noise(e.drop_vars("current")), "has no current"),
         (lambda e: nx.electronic_observables(e.drop_vars(["current", "population"])), "has no"),

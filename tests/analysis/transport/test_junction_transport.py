@@ -139,6 +139,16 @@ def test_every_current_of_the_papers_junction(delta, phi):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not decayed")
+@pytest.mark.parametrize(("delta", "phi"), [(0.05, 0.3), (0.0, 0.2)])
+def test_a_fano_factor_at_strong_coupling_is_in_doubt(delta, phi):
+    """The quantum solver's is 0.585 and 0.880, from which these are 10% and 27% off."""
+    model = nx.donor_acceptor(delta=delta, phi=phi, coupling=0.025, frequency=0.05, kT=0.01)
+    noise = nx.current_noise(run(model, 2048)).compute()
+    assert "quantum_steady_state" in noise.doubt.item()
+
+
+@pytest.mark.long
 def test_the_current_with_an_interaction():
     model = nx.donor_acceptor(delta=-0.1, phi=0.2, interaction=0.1)
     ensemble, quantum = run(model, 4096).persist(), nx.quantum_steady_state(model).compute()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import slabs
+import xarray as xr
 from ase import units
 from ase.constraints import FixedPlane
 from scipy.linalg import expm
@@ -134,6 +135,7 @@ def test_equilibrium_is_boltzmanns_with_friction_that_depends_on_position(name, 
         (0 * SHAPE, {}, "not zero"),
         (SHAPE, {"omega": None}, "omega="),
         (SHAPE, {"omega": OMEGA[::-1]}, "increasing"),
+        (xr.DataArray(SHAPE, {"omega": OMEGA}), {}, "own frequencies"),
         (SHAPE, {"unit": "angstrom"}, "unit must be"),
         (SHAPE, {"scale": 2.0}, "scale must be"),
     ],

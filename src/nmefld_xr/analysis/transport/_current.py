@@ -27,7 +27,7 @@ def electronic_observables(ensemble: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     ensemble
-        The result of `propagate` for a model. Forces read from files have no current.
+        The result of `propagate` for a model, or for files that hold a current.
 
     Returns
     -------

@@ -173,7 +173,7 @@ def current_noise(
         if the later lags add over a tenth to S(0), beyond twice their error. The counts are those
         of `steady_state`, as are ``reliable`` and ``doubt``. The attribute ``noise_terms`` lists
         what the total holds. There is no total if the forces lacked ``electronic_noise``, nor for
-        a ring polymer.
+        a ring polymer. At strong coupling the total errs more than N_vib, by which it is judged.
 
     Examples
     --------
