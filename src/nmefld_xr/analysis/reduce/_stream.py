@@ -7,93 +7,25 @@ the chunks nor on the scheduler.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.task_spec import Task, TaskRef
 
 from nmefld_xr.analysis.reduce._bins import BinSums, bin_edges, span_edges
-from nmefld_xr.analysis.reduce._census import COUNTS, Census
-from nmefld_xr.analysis.reduce._observables import Observer, pieces
+from nmefld_xr.analysis.reduce._block import BLOCK, Block, summarised
+from nmefld_xr.analysis.reduce._census import Census
+from nmefld_xr.analysis.reduce._labelled import labelled
+from nmefld_xr.analysis.reduce._observables import Observer
 from nmefld_xr.analysis.reduce._quantities import EXPECTED, declared_as, is_summed, needs, only_sums
 from nmefld_xr.analysis.reduce._summaries import add_up, apply
-from nmefld_xr.core import (
-    Key,
-    Point,
-    block_array,
-    box,
-    each_block,
-    point_objects,
-    single_threaded,
-    tidied,
-)
+from nmefld_xr.core import Point, box, each_block, point_objects, tidied
 from nmefld_xr.dynamics import generator_words
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import MODE_DIMS, VARIABLES, Array, FloatArray, Layout, require
 from nmefld_xr.units import to_internal
-
-_CHUNKS = {"trajectory": 256, "t": 2048}
-
-
-@dataclass(frozen=True)
-class Block:
-    """Samples (component, trajectory, t), and the index of the first one in time."""
-
-    observer: Observer
-    samples: dict[str, Array]
-    first: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The numbers of trajectories and of times."""
-        return next(iter(self.samples.values())).shape[1:]
-
-    def observe(
-        self, names: Sequence[str], trajectories: slice = slice(None), times: slice = slice(None)
-    ) -> list[FloatArray]:
-        """The quantities `names` of a part of the block, each as (component, trajectory, t)."""
-        part = {name: values[:, trajectories, times] for name, values in self.samples.items()}
-        return self.observer(part, names)
-
-    def whole(self, name: str) -> FloatArray:
-        """One quantity over the whole block."""
-        slabs = [self.observe([name], rows)[0] for rows in pieces(*self.shape)]
-        return np.concatenate(slabs, axis=1)
-
-    def sums(self, names: Sequence[str], cuts: Array) -> FloatArray:
-        """Sums (column, trajectory, part) over the parts of the block that start at `cuts`."""
-        slabs = [
-            np.concatenate([np.add.reduceat(v, cuts, axis=-1) for v in self.observe(names, rows)])
-            for rows in pieces(*self.shape)
-        ]
-        return np.concatenate(slabs, axis=1)
-
-
-def _summarise(
-    kernel: Callable[[Block], Any], names: Sequence[str], offset: int, observer: Array, *data: Array
-) -> Array:
-    shape = data[0].shape[observer.ndim : observer.ndim + 2]
-    samples = {
-        name: np.moveaxis(values.reshape(*shape, -1)[:, max(-offset, 0) :], -1, 0)
-        for name, values in zip(names, data, strict=True)
-    }
-    with single_threaded():
-        return box(kernel(Block(observer.flat[0], samples, max(offset, 0))), observer.ndim + 2)
-
-
-def _summary(
-    summarise: Callable[..., Array], offsets: range, observers: str, arrays: Any, key: Key
-) -> Task:
-    """`arrays` are the names of the samples, each with its number of dimensions."""
-    index = key[1:]
-    blocks = (TaskRef((name, *index, *(0,) * (ndim - len(index)))) for name, ndim in arrays)
-    function = partial(summarise, offsets[index[-1]])
-    return Task(key, function, TaskRef((observers, *index[:-2])), *blocks)
 
 
 def _bin_sums(names: Sequence[str], edges: Array, block: Block) -> BinSums:
@@ -115,12 +47,6 @@ def _of_bins(moments: Callable[[FloatArray], Any], sums: BinSums) -> Any:
 def _count(end: float, observer: Array, status: Array, final_time: Array, *marks: Array) -> Array:
     where, rows = observer.flat[0].point.where, [each.reshape(status.size, -1) for each in marks]
     return box(Census(status.ravel(), final_time.ravel(), end, where, *rows), observer.ndim)
-
-
-def _pick(name: str, dtype: str, leading: int, shape: tuple[int, ...], results: Array) -> Array:
-    value = np.asarray(results.flat[0][name], dtype=dtype)
-    streamed = value.shape[: results.ndim - leading]
-    return value.reshape((1,) * leading + streamed + shape)
 
 
 def first_sample(ensemble: object, start: object) -> int:
@@ -192,9 +118,7 @@ class Stream:
         same = chunks == variable.chunks
         return variable.data if same else variable.data.rechunk(chunks, method="tasks")
 
-    def blocks(
-        self, kernel: Callable[[Block], Any], sizes: Mapping[str, int] = _CHUNKS
-    ) -> da.Array:
+    def blocks(self, kernel: Callable[[Block], Any], sizes: Mapping[str, int] = BLOCK) -> da.Array:
         """The kernel's summaries, over the sweep and the blocks of trajectories and of time."""
         if self._spans is not None:
             raise only_sums()
@@ -203,18 +127,8 @@ class Stream:
     def _blocks(
         self, kernel: Callable[[Block], Any], data: xr.Dataset, sizes: Mapping[str, int], step: int
     ) -> da.Array:
-        arrays = [self._chunked(data.variables[name], name, sizes) for name in self._sampled]
-        named, blocks = [(a.name, a.ndim) for a in arrays], arrays[0].numblocks
-        blocks = blocks[: len(self.layout.sweep) + 2]
-        offsets = range(-self._first, step * blocks[-1] - self._first, step)
-        summarise = partial(_summarise, kernel, tuple(self._sampled))
-        return block_array(
-            f"summarise-{tokenize(summarise, offsets, self.observers.name, named)}",
-            partial(_summary, summarise, offsets, self.observers.name, named),
-            [(1,) * count for count in blocks],
-            object,
-            [self.observers, *arrays],
-        )
+        samples = {name: self._chunked(data.variables[name], name, sizes) for name in self._sampled}
+        return summarised(kernel, self.observers, samples, self._first, step)
 
     def _marks(self) -> dict[str, xr.Variable]:
         """What two trajectories have in common only if they share their noise."""
@@ -253,7 +167,7 @@ class Stream:
         trajectories, and `finish` turns the total of those into named arrays. It is also given the
         sweep point's `context`, which by default is its `Observer`.
         """
-        rows = add_up(self.blocks(kernel), -1, skip=self._first // _CHUNKS["t"])
+        rows = add_up(self.blocks(kernel), -1, skip=self._first // BLOCK["t"])
         return self._concluded(apply(moments, rows), finish, context)
 
     def _concluded(self, rows: da.Array, finish: Any, context: da.Array | None) -> da.Array:
@@ -290,7 +204,7 @@ class Stream:
         data = self.ensemble if whole else self.ensemble[["sums"]].isel(summand=columns)
         kernel = partial(_bin_sums, self._quantities, np.searchsorted(self._spans, self.edges))
         step = data.variables["sums"].chunksizes.get("time_span", (len(self._spans),))[0]
-        blocks = self._blocks(kernel, data, _CHUNKS | {"time_span": step}, step)
+        blocks = self._blocks(kernel, data, BLOCK | {"time_span": step}, step)
         rows = apply(partial(_of_bins, moments), add_up(blocks, -1))
         return self._concluded(rows, finish, context)
 
@@ -332,41 +246,8 @@ class Stream:
         stage: str,
         coordinates: Mapping[str, Array] | None = None,
     ) -> xr.Dataset:
-        """A dataset of the `outputs`, each with the given dimensions after those of the sweep.
-
-        `results` holds dictionaries of arrays. If it still has axes for the blocks of time, or of
-        trajectories and time, those are each array's first axes.
-        """
-        layout, new = self.layout, dict(coordinates or {})
-        sizes = dict(self.ensemble.sizes) | dict.fromkeys(MODE_DIMS, len(layout.modes))
-        sizes |= {dim: len(values) for dim, values in new.items()}
-        leading, variables = len(layout.sweep), {}
-        outputs = {name: outputs[name] for name in layout.available(outputs)}
-        for name, dims in outputs.items():
-            streamed = dims[: results.ndim - leading]
-            shape = tuple(sizes[dim] for dim in dims[len(streamed) :])
-            chunks = [da.core.normalize_chunks(_CHUNKS[d], (sizes[d],))[0] for d in streamed]
-            dtype = VARIABLES[name].dtype
-            data = each_block(
-                partial(_pick, name, dtype, leading, shape),
-                [(results, range(results.ndim))],
-                (*results.chunks[:leading], *chunks, *((size,) for size in shape)),
-                dtype,
-                name,
-            )
-            attrs = VARIABLES[name].attrs(layout.length_unit)
-            variables[name] = xr.Variable((*layout.sweep, *dims), data, attrs)
-        used = {*layout.sweep, *(dim for dims in outputs.values() for dim in dims)}
-        kept = {
-            name: self.ensemble.variables[name]
-            for name in self.ensemble.coords
-            if name in (*layout.parameters, "mode") or (name in used and name not in new)
-        }
-        if "mode_other" in used:
-            new["mode_other"] = np.array(layout.modes)
-        kept |= {dim: layout.coordinate(dim, values) for dim, values in new.items()}
-        attrs = {key: value for key, value in self.ensemble.attrs.items() if key != "ensemble_span"}
-        return xr.Dataset(variables, kept, attrs | {"stage": stage})
+        """The `results` as a dataset. See `labelled`."""
+        return labelled(self.ensemble, results, outputs, stage, coordinates)
 
 
 def _conclude(
@@ -384,20 +265,3 @@ def _conclude(
     if "stationary" in results:
         results["stationary"] &= census.lost == 0
     return results
-
-
-def describe(result: xr.Dataset, name: str, long_name: str, units: str) -> None:
-    """Label a statistic and its error, whose unit depends on the quantity that was chosen."""
-    result[name].attrs.update(long_name=long_name, units=units)
-    result[f"{name}_error"].attrs.update(
-        long_name=f"standard error of the {long_name}", units=units
-    )
-
-
-def with_errors(outputs: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
-    """The `outputs`, each followed by its standard error."""
-    return {name + suffix: dims for name, dims in outputs.items() for suffix in ("", "_error")}
-
-
-#: The outputs that `Stream.averages` adds to every result.
-TALLIES: dict[str, tuple[str, ...]] = dict.fromkeys(("n_running", *COUNTS), ())

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from nmefld_xr.analysis.reduce._bins import span_of
+from nmefld_xr.analysis.reduce._block import Block
 from nmefld_xr.analysis.reduce._quantities import summands
-from nmefld_xr.analysis.reduce._stream import Block, Stream
+from nmefld_xr.analysis.reduce._stream import Stream
 from nmefld_xr.core import each_block
 from nmefld_xr.errors import InputError, check_count
 from nmefld_xr.schema import VARIABLES, Array, FloatArray
