@@ -19,15 +19,15 @@ def one_core():
     dask.config.set(scheduler="sync")
 
 
-def fastest(*runs, repeats=5):
-    """Each function's shortest time in seconds. They take turns, after one call to warm up."""
+def fastest(*runs, repeats=5, warm=False):
+    """Each function's shortest time in seconds. They take turns, once they are `warm`."""
     times = [[] for _ in runs]
-    for _ in range(repeats + 1):
+    for _ in range(repeats + (not warm)):
         for run, measured in zip(runs, times, strict=True):
             start = time.perf_counter()
             run()
             measured.append(time.perf_counter() - start)
-    return [min(measured[1:]) for measured in times]
+    return [min(measured[-repeats:]) for measured in times]
 
 
 def junction():

@@ -1,9 +1,11 @@
 """The cost of a step against the number of modes, through `propagate` on one core."""
 
+import time
 import warnings
+from functools import partial
 
 import numpy as np
-from _timing import TRAJECTORIES, fastest, one_core, propagation, show
+from _timing import TRAJECTORIES, fastest, kernel_calls, one_core, propagation, show
 
 import nmefld_xr as nx
 
@@ -28,6 +30,18 @@ def junction(count):
     )
 
 
+def _completed(embedding, steps):
+    assert (propagation(embedding, steps)().status == 0).all()
+
+
+def _extrapolated(embedding, steps):
+    """The seconds of a run, from one of a fifth of its steps whose kernel counts five times."""
+    with kernel_calls() as calls:
+        start = time.perf_counter()
+        _completed(embedding, steps // 5)
+        return time.perf_counter() - start + 4 * sum(call[-1] for call in calls)
+
+
 def measure():
     one_core()
     warnings.simplefilter("ignore", nx.ConvergenceWarning)  # the pole counts are fixed for timing
@@ -35,16 +49,21 @@ def measure():
     for count in (1, 2, 3):
         model = junction(count)
         grid = dict.fromkeys(model.modes, np.linspace(-12, 12, 25 if count < 3 else 9))
-        forces.append(nx.electronic_forces(model, x=grid if count > 1 else grid["x"]))
+        x = grid if count > 1 else grid["x"]
+        forces.append(nx.electronic_forces(model, x=x, transport=False).persist())
     schemes = {
         name: [nx.decompose(f, **options) for f in forces] for name, options in SCHEMES.items()
     }
     rows = []
     for name, embeddings in ({"Markovian": map(nx.markovian, forces)} | schemes).items():
         steps = 5 * STEPS if name == "Markovian" else STEPS  # so that tables are a small part
-        runs = [propagation(embedding.compute(), steps) for embedding in embeddings]
-        assert all((run().status == 0).all() for run in runs)
-        one, two, three = 1e9 * np.array(fastest(*runs, repeats=3)) / steps / TRAJECTORIES
+        embeddings = [each.compute() for each in embeddings]
+        for each in embeddings:
+            _completed(each, 100)  # compiles
+        runs = [partial(_completed, each, steps) for each in embeddings[:2]]
+        seconds = fastest(*runs, repeats=3 if "filter" in name else 1, warm=True)
+        seconds.append(_extrapolated(embeddings[2], steps))
+        one, two, three = 1e9 * np.array(seconds) / steps / TRAJECTORIES
         measured = f"{two / one:.1f}× ({two:.1f} ns against {one:.1f} ns)"
         most = 4.5 if "filter" in name else 5
         rows.append((f"{name}: two modes against one", measured, f"≤ {most}×", two <= most * one))

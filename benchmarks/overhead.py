@@ -22,18 +22,19 @@ def _preparation(poles):
     def prepare():
         nx.decompose(nx.electronic_forces(junction())).compute()
 
-    before, running = fastest(prepare, propagation(poles, 100_000), repeats=3)
+    before, running = fastest(prepare, propagation(poles, 100_000), repeats=2)
     running *= 500 / 512
     measured = f"{before / running:.2f}× ({before:.2f} s against {running:.2f} s)"
     return "Forces and poles, against 500 × 10⁵ steps", measured, "< 1×", before < running
 
 
-def _storing(name, embedding):
+def _storing(name, embedding, repeats=1):
+    """The first, short run only warms up."""
     shares = []
-    for _ in range(4):
+    for duration in (2e4, *[2e6] * repeats):
         with tempfile.TemporaryDirectory() as folder, kernel_calls() as calls:
             start = time.perf_counter()
-            nx.save(nx.propagate(embedding, 1024, duration=2e6), Path(folder) / "run.zarr")
+            nx.save(nx.propagate(embedding, 1024, duration=duration), Path(folder) / "run.zarr")
             shares.append((time.perf_counter() - start) / sum(call[-1] for call in calls) - 1)
     what = f"dask and zarr on top of the bare kernel, {name}"
     return what, f"{min(shares[1:]):.1%}", "< 10%", min(shares[1:]) < 0.1
@@ -52,7 +53,7 @@ def _imports():
         "import nmefld_xr",
         "from nmefld_xr import donor_acceptor, electronic_forces, decompose, propagate",
     )
-    peer, bare, used = fastest(*(lambda code=code: _python(code) for code in codes))
+    peer, bare, used = fastest(*(lambda code=code: _python(code) for code in codes), repeats=3)
     return [
         (what, f"{seconds / peer:.2f}× ({seconds:.2f} s against {peer:.2f} s)", target, met)
         for what, seconds, target, met in (
@@ -80,7 +81,7 @@ def measure():
         _preparation(poles),
         _storing("paper's scheme", poles),
         _storing("path memory", nx.path_memory(junction()).compute()),
-        _storing("Markovian", nx.markovian(forces).compute()),
+        _storing("Markovian", nx.markovian(forces).compute(), repeats=3),
         *_imports(),
         _compilations(),
     ]

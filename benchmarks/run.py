@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from llvmlite.binding import get_host_cpu_features
+
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -55,7 +57,8 @@ def table(rows):
 def main(topics):
     if unknown := set(topics) - set(TOPICS):
         sys.exit(f"Unknown topic {unknown.pop()!r}. Choose from {', '.join(TOPICS)}.")
-    for topic in topics or TOPICS:
+    wide = get_host_cpu_features().get("avx512f")  # without it, `avx2` would only repeat `step`
+    for topic in topics or [each for each in TOPICS if each != "avx2" or wide]:
         rows = measured(*TOPICS[topic])
         print(f"\n{topic}")
         for what, figure, target, met in rows:

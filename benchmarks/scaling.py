@@ -90,12 +90,12 @@ def _growth(gigabytes):
 
 def _workers(gigabytes):
     poles, samples = nx.decompose(_forces()).compute(), max(4096, round(gigabytes * 1024))
-    seconds = {1: [], 2: []}
-    for workers in (1, 2, 1, 2):
+    seconds = []
+    for workers in (1, 2):
         with cluster(workers, None, print):
-            _write_and_reduce(poles, _TRAJECTORIES, 4096)  # each worker loads its kernel
-            seconds[workers].append(_write_and_reduce(poles, 4 * _TRAJECTORIES, samples))
-    one, two = map(min, seconds.values())
+            _write_and_reduce(poles, _TRAJECTORIES, 512)  # each worker loads its kernel
+            seconds.append(_write_and_reduce(poles, 4 * _TRAJECTORIES, samples))
+    one, two = seconds
     measured = f"{one / two:.2f}× ({two:.1f} s against {one:.1f} s)"
     return "Two workers against one, writing and reducing", measured, "≥ 1.8×", one >= 1.8 * two
 

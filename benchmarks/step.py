@@ -2,9 +2,10 @@
 
 import os
 import re
-import subprocess
 import sys
+from functools import partial
 from itertools import product
+from subprocess import PIPE, Popen
 
 import numba
 import numpy as np
@@ -18,14 +19,13 @@ STEPS, LONG_STEPS = 200_000, 1_000_000
 PEER_STEPS, WHITE_PEER_STEPS = 2000, 40_000
 
 _PATH_MEMORY = f"""
-import time, dask, nmefld_xr as nx
+import sys, time, dask, nmefld_xr as nx
 dask.config.set(scheduler="sync")
-path, seconds = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.4)).compute(), []
-for steps in (100, {STEPS}, {STEPS}):
+path = nx.path_memory(nx.donor_acceptor(delta=0.1, phi=0.4)).compute()
+for steps in map(int, sys.stdin):
     start = time.process_time()
     nx.propagate(path, {TRAJECTORIES}, duration=steps * {DT}, dt={DT}).position.compute()
-    seconds.append(time.process_time() - start)
-print(min(seconds[1:]))
+    print(time.process_time() - start, flush=True)
 """
 
 
@@ -34,12 +34,14 @@ def _against_the_release():
     if not (baseline := os.environ.get("NMEFLD_BASELINE")):
         return []
 
-    def nanoseconds(environment):
-        command = [sys.executable, "-W", "ignore", "-c", _PATH_MEMORY]
-        seconds = subprocess.check_output(command, env=os.environ | environment)
-        return 1e9 * float(seconds) / STEPS / TRAJECTORIES
+    def nanoseconds(process, steps):
+        print(steps, file=process.stdin, flush=True)
+        return 1e9 * float(process.stdout.readline()) / steps / TRAJECTORIES
 
-    turns = [[nanoseconds(each) for each in ({"PYTHONPATH": baseline}, {})] for _ in range(2)]
+    command = [sys.executable, "-W", "ignore", "-c", _PATH_MEMORY]
+    start = partial(Popen, command, stdin=PIPE, stdout=PIPE, text=True)
+    with start(env=os.environ | {"PYTHONPATH": baseline}) as old, start() as new:
+        _, *turns = [[nanoseconds(each, n) for each in (old, new)] for n in (100, STEPS, STEPS)]
     before, now = np.min(turns, axis=0)
     measured = f"{before / now:.2f}× ({now:.1f} ns against {before:.1f} ns)"
     return [("Path memory, against release 1.0.0", measured, "≥ 1.3×", before >= 1.3 * now)]
@@ -47,20 +49,19 @@ def _against_the_release():
 
 def _inside(embedding):
     """The table, the kernel's variant, and its own nanoseconds a step."""
-    run = propagation(embedding, STEPS // 2)
-    seconds = []
-    for _ in range(4):
+    run, seconds = propagation(embedding, STEPS // 8), []
+    for _ in range(3):
         with kernel_calls() as calls:
             run()
         seconds.append(sum(call[-1] for call in calls))
     segment, table, *_ = calls[0]
-    return table, segment.variant(table), 1e9 * min(seconds) / (STEPS // 2 * TRAJECTORIES)
+    return table, segment.variant(table), 1e9 * min(seconds) / (STEPS // 8 * TRAJECTORIES)
 
 
 def _best_jax(table, steps):
     """The fastest of JAX's generators and of several ways to batch their draws."""
     forms = list(product(("threefry2x32", "rbg"), (1, 10, 100)))
-    trials = [with_jax(table, TRAJECTORIES, steps // 2, *form) for form in forms]
+    trials = [with_jax(table, TRAJECTORIES, steps // 4, *form) for form in forms]
     return with_jax(table, TRAJECTORIES, steps, *forms[np.argmin(fastest(*trials, repeats=2))])
 
 
@@ -78,6 +79,8 @@ def _operations(table, variant):
     """Floating-point operations that a step cannot do without. A multiply-add counts as one."""
     memory, lines = table.friction_count, table.noise_count
     friction = {"none": 0, "poles": 8 * memory, "states": memory * (memory + 3)}[variant.friction]
+    if variant.mapped:  # blending the matrix is then its product too
+        friction = 4 * memory + 2
     noise = {"white": 1, "ou": 8 * lines, "filter": 9 * lines}[variant.noise]
     varying = set(table.columns.first) - set(table.columns.constant)
     columns = sum(table.columns.examples[name].view(float).size for name in varying)
@@ -101,6 +104,13 @@ def _vector_share(variant):
     return f"{packed} of {len(found)} on {register}" if found else "not an x86 processor"
 
 
+def _costs(repeats, **runs):
+    """Nanoseconds a step, from each run's function and its number of steps."""
+    calls, steps = zip(*runs.values(), strict=True)
+    seconds = np.array(fastest(*calls, repeats=repeats, warm=True))
+    return dict(zip(runs, 1e9 * seconds / steps / TRAJECTORIES, strict=True))
+
+
 def measure():
     one_core()
     forces = nx.electronic_forces(junction())
@@ -118,27 +128,27 @@ def measure():
     _check_same_physics(poles, PEER_STEPS, jax, numpy)
     _check_same_physics(white, WHITE_PEER_STEPS, white_jax)
 
-    runs = {
-        "poles": (propagation(poles, STEPS), STEPS),
-        "path": (propagation(path, STEPS), STEPS),
-        "white": (propagation(white, STEPS), STEPS),
-        "unsampled": (propagation(white, LONG_STEPS, interval=LONG_STEPS * DT), LONG_STEPS),
-        "jax": (jax, PEER_STEPS),
-        "numpy": (numpy, PEER_STEPS),
-        "white jax": (white_jax, WHITE_PEER_STEPS),
-    }
-    calls, steps = zip(*runs.values(), strict=True)
-    nanoseconds = 1e9 * np.array(fastest(*calls)) / steps / TRAJECTORIES
-    costs = dict(zip(runs, nanoseconds, strict=True))
+    costs = _costs(
+        1,
+        poles=(propagation(poles, STEPS), STEPS),
+        path=(propagation(path, STEPS), STEPS),
+        jax=(jax, PEER_STEPS),
+        numpy=(numpy, PEER_STEPS),
+    ) | _costs(
+        4,
+        white=(propagation(white, STEPS), STEPS),
+        unsampled=(propagation(white, LONG_STEPS, interval=LONG_STEPS * DT), LONG_STEPS),
+        white_jax=(white_jax, WHITE_PEER_STEPS),
+    )
     names, rows = list(embeddings), []
     for ours, peer, what, target in (
         ("poles", "jax", f"{names[0]}, against JAX", 6),
         ("poles", "numpy", f"{names[0]}, against NumPy", 8),
         ("path", "jax", f"{names[1]}, against JAX on the paper's scheme", 12),
-        ("white", "white jax", "Markovian, against JAX", 4),
+        ("white", "white_jax", "Markovian, against JAX", 4),
         (
             "unsampled",
-            "white jax",
+            "white_jax",
             "Markovian, against JAX, over 10⁶ steps and with no samples either",
             4,
         ),
