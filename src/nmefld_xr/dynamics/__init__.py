@@ -6,7 +6,7 @@
 from nmefld_xr.dynamics._beads import MOST_BEADS, check_beads, ring_inputs
 from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._polymer import Polymer, longest_step
-from nmefld_xr.dynamics._propagate import checked_embedding, propagate
+from nmefld_xr.dynamics._propagate import checked_embedding, default_initial, propagate
 from nmefld_xr.dynamics._state import State, generator_words
 from nmefld_xr.dynamics._timing import Timing, check_time, plan_timing
 from nmefld_xr.dynamics.kernel import Streams, point_key
@@ -22,6 +22,7 @@ __all__ = [
     "check_size",
     "check_time",
     "checked_embedding",
+    "default_initial",
     "generator_words",
     "longest_step",
     "plan_timing",

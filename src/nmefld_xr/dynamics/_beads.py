@@ -77,7 +77,7 @@ class Rings:
     @staticmethod
     def initial(initial: Any) -> Any:
         """The centroid's start. The zero-point energy is in the ring, and must not count twice."""
-        quantum = initial is None or (isinstance(initial, str) and initial in _QUANTUM_STARTS)
+        quantum = isinstance(initial, str) and initial in _QUANTUM_STARTS
         return "thermal" if quantum else initial
 
     @property

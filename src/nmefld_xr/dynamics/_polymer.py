@@ -204,11 +204,8 @@ class Polymer:
         closed = [kind == "closed" for kind in bounds.boundaries] if bounds and strict else False
         axes = {**axes, **(bounds.on(lattice) if bounds else {})} | {
             "inverse_mass": ~np.isin(range(len(far)), self.held) / self.table.mass,
-            "origin": lattice.origin,
-            "inverse_spacing": 1 / lattice.spacing,
-            "cells": lattice.cells,
-            "inverse_period": lattice.periodic / lattice.cells,
-            "stride": self.table.strides,
+            **lattice.axes(),
+            "stride": lattice.strides,
         }
         margin = _FRINGE * lattice.cells
         allowed = np.where(closed, margin, np.inf)

@@ -63,6 +63,12 @@ def checked_embedding(embedding: Any) -> tuple[xr.Dataset, list[str]]:
     return dataset, _grid_inputs(dataset) if gridded else _node_inputs(dataset)
 
 
+def default_initial(duration: Any, interval: Any, stop: Any, record_force: bool) -> str:
+    """Whoever chooses times or a stop, or records the force, wants the motion as it is."""
+    given = any(each is not None for each in (duration, interval, stop))
+    return "wigner" if given or record_force else "auto"
+
+
 def _checkpoint_words(method: Method, sizes: Mapping[Any, int], modes: int, control: bool) -> int:
     schemes = FRICTION_SCHEMES[method.friction](), NOISE_SCHEMES[method.noise]
     auxiliaries = sum(scheme.size(sizes.get(scheme.dimension, 0), modes) for scheme in schemes)
@@ -168,8 +174,7 @@ def propagate(
     schemes = schemes_of(source.variables)
     rings = Rings.of(beads, dataset, bool(record_force))
     if initial is None:
-        timed = duration is not None or interval is not None or record_force
-        initial = "wigner" if timed or rings else "auto"
+        initial = default_initial(duration, interval, stop, record_force)
     if rings:
         initial, inputs = rings.initial(initial), inputs + rings.inputs
     bounds = Bounds.of(dataset, stop)

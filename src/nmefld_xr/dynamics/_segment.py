@@ -95,10 +95,7 @@ class Segment:
         lattice = table.lattice
         return self._bounds(table).on(lattice) | {
             "inverse_mass": 1 / table.mass,
-            "origin": lattice.origin,
-            "inverse_spacing": 1 / lattice.spacing,
-            "cells": lattice.cells,
-            "inverse_period": lattice.periodic / lattice.cells,
+            **lattice.axes(),
             "stride": table.strides * table.columns.pitch,
         }
 
@@ -109,9 +106,8 @@ class Segment:
         blocks, modes, real = len(phase), variant.modes, variant.real
         sizes |= {"trajectories": blocks * LANES, "samples": -(-samples // LANES) * LANES}
         axes = self._axes(table)
-        bounding = (np.array([axes["low"], axes["high"]]) - axes["origin"]) * axes[
-            "inverse_spacing"
-        ]
+        bounds = np.array([axes["low"], axes["high"]])
+        bounding = (bounds - axes["origin"]) * axes["inverse_spacing"]
         return Work(
             phase=phase,
             auxiliary=auxiliary,

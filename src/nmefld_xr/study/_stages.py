@@ -11,6 +11,7 @@ import xarray as xr
 
 import nmefld_xr as nx
 from nmefld_xr.analysis.reduce import summed
+from nmefld_xr.dynamics import default_initial
 from nmefld_xr.errors import InputError
 from nmefld_xr.io import read_text
 from nmefld_xr.io.forces.parsing import parse_table, split_heading
@@ -129,10 +130,10 @@ class Stages:
         return 16 * math.ceil(0.25 / dynamics.target_error**2 / 16)
 
     def _options_with(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
-        # As in `propagate`, but decided here, since an extension gives the duration that was kept.
-        timed = self._dynamics.keys() & {"duration", "interval", "stop"}
-        plain = not (timed or self.study.dynamics.record_force)
-        defaults = {"trajectories": self.trajectories, "initial": "auto" if plain else "wigner"}
+        # It is decided here, since an extension gives `propagate` the duration that was kept.
+        given = self.study.dynamics
+        initial = default_initial(given.duration, given.interval, given.stop, given.record_force)
+        defaults = {"trajectories": self.trajectories, "initial": initial}
         return {**defaults, **chosen, **self._dynamics}
 
     def ensemble(self, embedding: xr.Dataset, chosen: Mapping[str, Any]) -> xr.Dataset:

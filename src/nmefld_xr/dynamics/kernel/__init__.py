@@ -6,11 +6,10 @@ Every file that emits its machine code is here, since the compile cache's key ha
 from nmefld_xr.dynamics.kernel._control import CONTROLS, DEGREE, functions
 from nmefld_xr.dynamics.kernel._directory import EMPTY, MOST_MODES, key_bits, slot_of
 from nmefld_xr.dynamics.kernel._friction import FRICTION_SCHEMES, StateSpace
-from nmefld_xr.dynamics.kernel._kernel import kernel
+from nmefld_xr.dynamics.kernel._kernel import kernel, ring_kernel
 from nmefld_xr.dynamics.kernel._lookup import MAP_TILE, tile_of
 from nmefld_xr.dynamics.kernel._noise import NOISE_SCHEMES
-from nmefld_xr.dynamics.kernel._ring_kernel import RingWork, ring_kernel
-from nmefld_xr.dynamics.kernel._ring_step import RING_SIZES, RingVariant, padded
+from nmefld_xr.dynamics.kernel._ring_work import RING_SIZES, RingVariant, RingWork, padded
 from nmefld_xr.dynamics.kernel._scheme import Arrays, as_reals, times
 from nmefld_xr.dynamics.kernel._simd import LANES
 from nmefld_xr.dynamics.kernel._streams import Streams, point_key

@@ -1,4 +1,4 @@
-"""The compiled loop over steps. It holds no GIL, and is compiled once for each `Variant`."""
+"""The compiled loops over steps. They hold no GIL, and are compiled once for each variant."""
 
 import hashlib
 import inspect
@@ -16,16 +16,17 @@ from numba.extending import intrinsic
 
 from nmefld_xr.core import compiled
 from nmefld_xr.dynamics.kernel._directory import find_rows
+from nmefld_xr.dynamics.kernel._ring_step import RingStep
+from nmefld_xr.dynamics.kernel._ring_work import RingVariant, RingWork
 from nmefld_xr.dynamics.kernel._simd import Code, Memory, Value
 from nmefld_xr.dynamics.kernel._step import Step
 from nmefld_xr.dynamics.kernel._work import Variant, Work
 from nmefld_xr.schema import Array, Status
 
-_PER_BLOCK = ("phase", "auxiliary", "words", "cells", "fractions", "latest")
 _lock = threading.Lock()
 
 
-def emitter(step_type: type[Step], choices: type, per_block: Collection[str]) -> Any:
+def _emitter(step_type: type[Step], choices: type, per_block: Collection[str]) -> Any:
     """The intrinsic that emits a step's parts. The arrays `per_block` have the blocks first."""
 
     @intrinsic(prefer_literal=True)
@@ -59,7 +60,8 @@ def emitter(step_type: type[Step], choices: type, per_block: Collection[str]) ->
     return emit
 
 
-_emit = emitter(Step, Variant, _PER_BLOCK)
+_emit = _emitter(Step, Variant, ("phase", "auxiliary", "words", "cells", "fractions", "latest"))
+_emit_ring = _emitter(RingStep, RingVariant, ("phase", "auxiliary", "words"))
 
 
 def source_files() -> list[Path]:
@@ -75,6 +77,14 @@ def _fingerprint() -> str:
     settings = vars(numba.config)
     processor = settings["CPU_NAME"], settings["CPU_FEATURES"], llvm.get_host_cpu_name()
     return hashlib.sha256(repr((sources, processor)).encode()).hexdigest()
+
+
+def _compiled(function: Callable[..., Any], kind: str, variant: str) -> Callable[..., Any]:
+    # numba names its cache files after the function, and notices changes to this file only. One
+    # name for each machine code also keeps workers that compile at once out of each other's files.
+    name = hashlib.sha256((variant + _fingerprint()).encode()).hexdigest()[:16]
+    function.__qualname__ = function.__name__ = f"{kind}_{name}"
+    return compiled(function)
 
 
 @cache
@@ -118,11 +128,7 @@ def _build(variant: str) -> Callable[..., int]:
                 _emit("write", variant, work, dt, block, (block, max(sample - 1, 0)))  # type: ignore
         return last
 
-    # numba names its cache files after the function, and notices changes to this file only. One
-    # name for each machine code also keeps workers that compile at once out of each other's files.
-    name = hashlib.sha256((variant + _fingerprint()).encode()).hexdigest()[:16]
-    advance.__qualname__ = advance.__name__ = f"advance_{name}"
-    return compiled(advance)
+    return _compiled(advance, "advance", variant)
 
 
 def kernel(variant: Variant) -> Callable[..., int]:
@@ -134,3 +140,37 @@ def kernel(variant: Variant) -> Callable[..., int]:
     """
     with _lock:
         return _build(json.dumps(variant))
+
+
+@cache
+def _build_ring(variant: str) -> Callable[..., None]:
+    def advance(
+        work: RingWork, dt: float, first: int, last: int, origin: int, stride: int, measure: bool
+    ) -> None:
+        for block in range(len(work.phase)):
+            step, sample = first, max(0, -((origin - first) // stride))
+            while step < last or step == origin + sample * stride:
+                due = step == origin + sample * stride
+                if measure or not due:
+                    where = step, block, sample if due else -1
+                    running = _emit_ring("move", variant, work, dt, block, where)  # type: ignore
+                    if not running and not due:
+                        step = min(origin + sample * stride, last) - 1
+                if due:
+                    _emit_ring("note", variant, work, dt, block, (block, sample))  # type: ignore
+                    sample += 1
+                else:
+                    step += 1
+
+    return _compiled(advance, "advance_ring", variant)
+
+
+def ring_kernel(variant: RingVariant) -> Callable[..., None]:
+    """``advance(work, dt, first, last, origin, stride, measure)``.
+
+    It goes from step `first` to `last`, and samples every `stride` steps from step `origin` on.
+    A sample holds the centroid's position and momentum. With `measure`, the centroid's force, the
+    virial and the sums of the observed columns follow.
+    """
+    with _lock:
+        return _build_ring(json.dumps(variant))

@@ -14,65 +14,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import compress, product
-from typing import Any, NamedTuple
+from typing import Any
 
 from nmefld_xr.dynamics.kernel._gaussians import fill_gaussians
 from nmefld_xr.dynamics.kernel._lookup import corner_weights, interpolate
+from nmefld_xr.dynamics.kernel._ring_work import RING_SIZES, RingVariant
 from nmefld_xr.dynamics.kernel._simd import DOUBLE, INDEX, LANES, WORD, Code, Memory, Value, dot
 from nmefld_xr.dynamics.kernel._step import Step
 from nmefld_xr.dynamics.kernel._work import STATUS
 from nmefld_xr.schema import Status
 
-#: The entries of `RingWork.sizes`. `apart` is the distance between the two halves of a transform's
-#: result, `span` the length of an array over the beads, and `width` that of a sample.
-RING_SIZES = ("beads", "apart", "span", "iterations", "thermostat", "observed", "width", "samples")
 _MIXING = ("beads", "centroid")
-
-
-def padded(columns: int) -> int:
-    """The length of a table's row, which is read in tiles of 4 or 8."""
-    return 4 if columns <= 4 else -(-columns // 8) * 8
-
-
-class RingVariant(NamedTuple):
-    """The choices that are compiled in. Numbers of beads and of poles are not among them.
-
-    `coupling` is ``"uniform"`` if g is zero and r constant, ``"beads"`` if only r is constant,
-    and ``"centroid"`` otherwise. ``"point"`` is for one bead, which needs only ∇g. There is one
-    bath for each mode, with `channels` channels.
-    """
-
-    modes: int
-    channels: int
-    coupling: str
-    double: bool
-
-    @property
-    def outlets(self) -> int:
-        """The channels of all baths."""
-        return self.modes * self.channels
-
-    @property
-    def plain(self) -> bool:
-        """One mode with constant friction: a row has the force's slope, and no step iterates."""
-        return self.modes == 1 and self.coupling == "uniform"
-
-    @property
-    def pitch(self) -> int:
-        """The length of a bead's row: the force, its curvature, and perhaps ∇g and g."""
-        each = {"uniform": 0, "point": self.modes}.get(self.coupling, 1 + self.modes)
-        return padded(self.modes * (1 + self.modes) + self.outlets * each)
-
-    @property
-    def shift_pitch(self) -> int:
-        """The length of the centroid's row: r and ∇r."""
-        return padded(self.outlets * self.modes * (1 + self.modes))
-
-    @property
-    def scratch(self) -> dict[str, int]:
-        """The arrays over the beads or the normal modes, each with its number of components."""
-        vectors = dict.fromkeys(("beads", "mean", "force", "drag", "velocity"), self.modes)
-        return vectors | dict.fromkeys(("rate", "tension", "on_beads"), self.outlets)
 
 
 class RingStep(Step):

@@ -1,12 +1,10 @@
 """A gridded embedding, resampled by cubic splines onto the integrator's even lattice."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from nmefld_xr.core import Point, Spline
+from nmefld_xr.core import Point
 from nmefld_xr.dynamics.kernel import (
     FRICTION_SCHEMES,
     NOISE_SCHEMES,
@@ -15,17 +13,12 @@ from nmefld_xr.dynamics.kernel import (
     aligned,
     as_reals,
 )
+from nmefld_xr.dynamics.tables._lattice import Lattice, curvature_of, even_nodes, refined_cells
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
-from nmefld_xr.dynamics.tables._table import Columns, Lattice, Method, Table
+from nmefld_xr.dynamics.tables._table import Columns, Method, Table
 from nmefld_xr.embedding.common import Interpolant
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import FRICTION, NOISE, Array, FloatArray
-
-#: The lattice is refined until straight lines miss no variable by more than this share of its
-#: largest value. A coarse table stays in the processor's cache.
-_TOLERANCE = 3e-4
-#: Refinement ends at these sizes. The lattice is never coarser than the grid's own mean spacing.
-_MOST_CELLS, _MOST_NUMBERS = 2**14, 2**22
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class GridTable(Table):
 
     @property
     def strides(self) -> Array:
-        return np.cumprod([1, *(self.lattice.cells[:0:-1] + 1)])[::-1]
+        return self.lattice.strides
 
     def rows_at(self, nodes: Array) -> Array:
         return self.rows[nodes @ self.strides]
@@ -44,51 +37,7 @@ class GridTable(Table):
         return self.force(x)
 
 
-def _nodes(grid: Sequence[FloatArray], cells: Array, copies: Array) -> list[FloatArray]:
-    return [
-        np.linspace(x[0], x[0] + (x[-1] - x[0]) * count, n * count + 1)
-        for x, n, count in zip(grid, cells, copies, strict=True)
-    ]
-
-
-def _refined(
-    splines: Mapping[str, Spline | MeanForce], grid: Sequence[FloatArray], width: int
-) -> Array:
-    """The number of cells along each mode."""
-    least = np.array([len(x) - 1 for x in grid])
-    wanted = least.astype(float)
-    for mode, x in enumerate(grid):
-        probe = np.interp(np.arange(0, len(x) - 0.9, 0.5), np.arange(len(x)), x)
-        mesh = [probe if other == mode else each for other, each in enumerate(grid)]
-        for name, spline in splines.items():
-            values = np.moveaxis(spline.on(mesh), mode, 0).reshape(len(probe), -1)
-            # The force gains a quadratic term, so its error is of the third order.
-            order, share = (3, 1 / 60) if name == "force" else (2, 1 / 8)
-            derivative: Any = values
-            for _ in range(order):
-                derivative = np.gradient(derivative, probe, axis=0)
-            error = share * np.abs(derivative).max() / max(np.abs(values).max(), 1e-300)
-            tolerance = _TOLERANCE / 100 if name == "force" else _TOLERANCE
-            wanted[mode] = max(wanted[mode], (x[-1] - x[0]) * (error / tolerance) ** (1 / order))
-    wanted = np.minimum(wanted, _MOST_CELLS)
-    wanted *= min(1.0, _MOST_NUMBERS / (width * wanted.prod())) ** (1 / len(grid))
-    return np.maximum(np.maximum(np.ceil(wanted).astype(int), least), 4)
-
-
-def _curvature(force: FloatArray, periodic: Array) -> FloatArray:
-    """The factors of t(1 − t) that make the interpolation along each mode quadratic."""
-    terms = []
-    for mode, wraps in enumerate(periodic):
-        values = np.moveaxis(force, mode, 0)
-        inner = -np.diff(values, 2, axis=0) / 2
-        ends = [2 * inner[0] - inner[1], 2 * inner[-1] - inner[-2]]
-        if wraps:
-            ends = [values[0] - (values[1] + values[-2]) / 2] * 2
-        terms.append(np.moveaxis(np.concatenate([ends[0][None], inner, ends[1][None]]), 0, mode))
-    return np.stack(terms, axis=-1)
-
-
-def _values(point: Point) -> Arrays:
+def checked_values(point: Point) -> Arrays:
     """The embedding's variables, with the grid flattened to one axis."""
     for name, array in point.arrays.items():
         if not np.isfinite(array).all():
@@ -109,7 +58,7 @@ def _values(point: Point) -> Arrays:
 def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> GridTable:
     """Build one sweep point's table. A mirrored grid is unfolded to a periodic one."""
     grid, mass, modes = point.grid, point["mode_mass"], len(point.grid)
-    values, signs = _values(point), {}
+    values, signs = checked_values(point), {}
     if method.friction == "states" and "memory_parity" in point:
         signs["memory_parity"] = point["memory_parity"][StateSpace.used(values)]
     values = method.prune(values)
@@ -124,10 +73,10 @@ def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> Gri
     bath = Interpolant(on_grid | signs, grid, boundaries, point["mode_frequency"])
     width = modes * (1 + modes) + sum(as_reals(values[name][:1]).size for name in bath.splines)
 
-    cells = _refined({"force": force, **bath.splines}, grid, width * 2 ** mirrored.sum())
-    nodes = _nodes(grid, cells, 1 + mirrored)
+    cells = refined_cells({"force": force, **bath.splines}, grid, width * 2 ** mirrored.sum())
+    nodes = even_nodes(grid, cells, 1 + mirrored)
     fine = {"force": force.on(nodes)} | bath.varying_on(nodes)
-    fine["curvature"] = _curvature(fine["force"], periodic)
+    fine["curvature"] = curvature_of(fine["force"], periodic)
     count = fine["force"].size // modes
     values = {name: array[:1] for name, array in values.items()} | {
         name: array.reshape(count, *array.shape[modes:]) for name, array in fine.items()
@@ -141,12 +90,7 @@ def grid_table(method: Method, boundaries: tuple[str, ...], point: Point) -> Gri
     return GridTable(
         method,
         mass,
-        Lattice(
-            np.array([x[0] for x in nodes]),
-            np.array([(x[-1] - x[0]) / (len(x) - 1) for x in nodes]),
-            np.array([len(x) - 1 for x in nodes]),
-            periodic,
-        ),
+        Lattice.through(nodes, periodic),
         columns,
         FRICTION_SCHEMES[method.friction]().count(values),
         NOISE_SCHEMES[method.noise].count(values),

@@ -9,9 +9,10 @@ from scipy.interpolate import CubicSpline
 
 from nmefld_xr.core import Point, Spline, fold, parity_of
 from nmefld_xr.dynamics.kernel import RingVariant, padded
-from nmefld_xr.dynamics.tables._grid_table import _curvature, _nodes, _refined, _values
+from nmefld_xr.dynamics.tables._grid_table import checked_values
+from nmefld_xr.dynamics.tables._lattice import Lattice, curvature_of, even_nodes, refined_cells
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
-from nmefld_xr.dynamics.tables._table import Lattice, Method, schemes_of
+from nmefld_xr.dynamics.tables._table import Method, schemes_of
 from nmefld_xr.embedding.thermal import Bath, Equilibrium, thermal_bath
 from nmefld_xr.schema import FRICTION, NOISE, SURFACES, Array, FloatArray
 
@@ -44,10 +45,6 @@ class RingTable:
     observed: Array
     mean_force: MeanForce
     where: str
-
-    @property
-    def strides(self) -> Array:
-        return np.cumprod([1, *(self.lattice.cells[:0:-1] + 1)])[::-1]
 
     @cached_property
     def _visited(self) -> Array:
@@ -133,7 +130,9 @@ def ring_table(
     kT, frequencies = float(point["thermal_energy"]), point["mode_frequency"]
     vibration = float(np.nan_to_num(frequencies).max()) or kT
     read = {name: point[name] for name in (*SURFACES, *FRICTION, *NOISE) if name in point}
-    values = Method(*schemes_of(read), 0.0, double).prune(_values(replace(point, arrays=read)))
+    values = Method(*schemes_of(read), 0.0, double).prune(
+        checked_values(replace(point, arrays=read))
+    )
     mirrored = np.array([boundary == "mirror" for boundary in boundaries])
     periodic = mirrored | [boundary == "periodic" for boundary in boundaries]
     force, centre = MeanForce(point, boundaries), point["equilibrium_position"].copy()
@@ -162,8 +161,10 @@ def ring_table(
     coupling = Spline(s, grid, boundaries, parity)
     variant = RingVariant(modes, s.shape[-2], "centroid", double)
     width = (variant.pitch + variant.shift_pitch) * 2 ** mirrored.sum()
-    cells = _refined({"force": force, "coupling": coupling, **(observed or {})}, grid, width)
-    nodes = _nodes(grid, np.maximum(cells, _FEWEST_CELLS) if modes == 1 else cells, 1 + mirrored)
+    cells = refined_cells({"force": force, "coupling": coupling, **(observed or {})}, grid, width)
+    nodes = even_nodes(
+        grid, np.maximum(cells, _FEWEST_CELLS) if modes == 1 else cells, 1 + mirrored
+    )
     kinds = ["periodic" if wraps else "closed" for wraps in periodic]
     s, forces, origin = coupling.on(nodes), force.on(nodes), _nearest(nodes, kinds, centre)
     energy = -_integral(forces, nodes, periodic, origin)
@@ -171,7 +172,7 @@ def ring_table(
     def is_constant(array: FloatArray, share: float) -> bool:
         return bool(np.ptp(array, axis=tuple(range(modes))).max() <= share * abs(s).max())
 
-    parts, first = [forces, _curvature(forces, periodic)], tuple(slice(i, i + 1) for i in origin)
+    parts, first = [forces, curvature_of(forces, periodic)], tuple(slice(i, i + 1) for i in origin)
     if one_bead:
         kind, shifts, parts = "point", [0 * s[first]], [*parts, s]
     elif is_constant(s, 1e-6):
@@ -189,19 +190,14 @@ def ring_table(
     variant, real = variant._replace(coupling=kind), np.float64 if double else np.float32
     # Straight lines between the nodes would put a convex table too high on average.
     seen = [spline.on(nodes) for spline in (observed or {}).values()]
-    seen = [each + _curvature(each, periodic).sum(axis=-1) / 6 for each in seen]
+    seen = [each + curvature_of(each, periodic).sum(axis=-1) / 6 for each in seen]
     columns = sum(each.shape[-1] for each in seen)
     return RingTable(
         variant,
         mass,
         kT,
         np.where(frequencies > 0, frequencies, vibration),
-        Lattice(
-            np.array([x[0] for x in nodes]),
-            np.array([(x[-1] - x[0]) / (len(x) - 1) for x in nodes]),
-            np.array([len(x) - 1 for x in nodes]),
-            periodic,
-        ),
+        Lattice.through(nodes, periodic),
         nodes,
         bath,
         energy,

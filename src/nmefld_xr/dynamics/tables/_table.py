@@ -1,9 +1,8 @@
 """The coefficients of one step, laid out as rows that the integrator interpolates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from nmefld_xr.dynamics.kernel import (
     as_reals,
     tile_of,
 )
+from nmefld_xr.dynamics.tables._lattice import Lattice
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array, FloatArray
 
@@ -127,27 +127,6 @@ class Columns:
             .reshape(len(rows), *example.shape[1:])
             for name, example in self.examples.items()
         }
-
-
-@dataclass(frozen=True)
-class Lattice:
-    """Evenly spaced nodes. Each array has one entry a mode."""
-
-    origin: FloatArray
-    spacing: FloatArray
-    cells: Array
-    periodic: Array
-
-    def blend(self, x: FloatArray, rows_at: Callable[[Array], Array]) -> FloatArray:
-        """Multilinear interpolation to `x` of the rows at node indices of shape (n, mode)."""
-        place = (x - self.origin) / self.spacing
-        place = np.clip(np.where(self.periodic, place % self.cells, place), 0, self.cells)
-        cell = np.minimum(place.astype(int), self.cells - 1)
-        total: FloatArray = np.zeros((len(x), 1))
-        for corner in product((0, 1), repeat=len(self.cells)):
-            weight = np.where(corner, place - cell, 1 - (place - cell)).prod(axis=1)
-            total = total + weight[:, None] * rows_at(cell + corner)
-        return total
 
 
 @dataclass(frozen=True)

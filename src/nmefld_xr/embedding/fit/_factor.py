@@ -66,9 +66,8 @@ def matrix_factor(shape: Array, even: FloatArray, odd: FloatArray) -> ComplexArr
     and it takes a fixed number of steps, so H is continuous from node to node.
     """
     unit = np.eye(shape.shape[-1])
-    mean = (np.ones((1, shape.shape[1])) @ shape.real.reshape(*shape.shape[:2], -1)) / shape.shape[
-        1
-    ]
+    count = shape.shape[1]
+    mean = (np.ones((1, count)) @ shape.real.reshape(len(shape), count, -1)) / count
     root = matrix_power(mean.reshape(-1, 1, *unit.shape), 0.5, 1e-8)
     whiten = np.linalg.inv(root)
     white = whiten @ (shape + 1e-8 * unit) @ whiten
