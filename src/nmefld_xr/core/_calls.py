@@ -46,7 +46,8 @@ class Call:
             name: call.repeat(choices) if (call := Call.of(value)) else value
             for name, value in self.arguments.items()
         }
-        omitted = (name for name in self.chosen if arguments.get(name) is None)
+        chosen = self.chosen if arguments.get("forces") is None else ()  # they have made the choice
+        omitted = (name for name in chosen if arguments.get(name) is None)
         return self.stage(**arguments | {n: choices[n] for n in omitted if n in choices})
 
 

@@ -63,23 +63,41 @@ class _Hierarchy:
     poles: int | None
     forced: bool
 
+    @property
+    def automatic(self) -> bool:
+        """Whether nothing is asked for, so that any method may stand in for the hierarchy."""
+        return self == _Hierarchy(None, None, None, False)
+
     def applies(self, system: System) -> bool:
         return self.forced or system.interaction is not None
 
     def check(self, model: Model, x: FloatArray) -> None:
-        from nmefld_xr.electronic import heom
+        from nmefld_xr.electronic import heom, mean_field
 
         for system in filter(self.applies, map(model._at, model._points())):
-            heom.check(system, x, self.tolerance, self.tier, self.poles)
+            if self.automatic:
+                mean_field.Fields.of(system, x)
+            else:
+                heom.check(system, x, self.tolerance, self.tier, self.poles)
 
     def plan(self, model: Model, default_grid: bool, point: Point) -> Any:
-        from nmefld_xr.electronic import heom
+        from nmefld_xr.electronic import _automatic, heom
 
         system = model._at(point.parameters)
         if not self.applies(system):
             return None
+        if self.automatic:
+            vibrations = point["mode_frequency"]
+            return _automatic.choose(system, mesh(point.grid), vibrations, _spans(model, system))
         spans = visited(model, system)[1] if default_grid else None
         return heom.plan(system, mesh(point.grid), self.tolerance, self.tier, self.poles, spans)
+
+
+def _spans(model: Model, system: System) -> FloatArray | None:
+    try:
+        return visited(model, system)[1]
+    except InputError:  # the model holds only on the grid that was given
+        return None
 
 
 def _hierarchy_size(point: Point) -> dict[str, int]:
@@ -88,15 +106,29 @@ def _hierarchy_size(point: Point) -> dict[str, int]:
     return {"hierarchy_tier": tier, "fermi_poles": poles}
 
 
+def _interacting(part: str, system: System, method: Any, point: Point) -> dict[str, Array]:
+    """The hierarchy's kernels come with its spectra. The mean field's cost extra, and wait."""
+    from nmefld_xr.electronic import heom, mean_field
+
+    x, t = mesh(point.grid), point["t"]
+    if part == "heom" and method.tier:
+        return heom.solve(system, x, point["omega"], t, method)
+    if part == "heom":
+        later = dict.fromkeys(_KERNELS, np.zeros((len(x), len(t), x.shape[1], x.shape[1])))
+        return {**method.spectra(system, x, point["omega"]), **later}
+    return mean_field.kernels(system, x, t)
+
+
 def _compute(part: str, model: Model, point: Point) -> dict[str, Array]:
     system, x = model._at(point.parameters), mesh(point.grid)
+    method = point["truncation"].item() if "truncation" in point else None
     results: dict[str, Array] = {}
     if part == "bare":
         results = bare(system, x)
-    elif part == "heom" and (truncation := point["truncation"].item()) is not None:
-        from nmefld_xr.electronic import heom
-
-        results = heom.solve(system, x, point["omega"], point["t"], truncation)
+    elif part == "transform" and (method is None or method.tier):
+        return {name: point[name] for name in _KERNELS}
+    elif method is not None:
+        results = _interacting(part, system, method, point)
     else:
         results["truncation_error"] = np.zeros(len(x))
         try:
@@ -112,9 +144,13 @@ def _compute(part: str, model: Model, point: Point) -> dict[str, Array]:
 
 def _transport(part: str, model: Model, point: Point) -> dict[str, Array]:
     truncation = point["truncation"].item() if "truncation" in point else None
-    tables: dict[str, Array] = getattr(counting, part)(
-        model._at(point.parameters), truncation, point
-    )
+    system = model._at(point.parameters)
+    if truncation is not None and not truncation.tier:
+        from nmefld_xr.electronic.mean_field import in_its_field
+
+        grid = None if part == "static_tables" else point.grid
+        system, truncation = in_its_field(system, grid), None
+    tables: dict[str, Array] = getattr(counting, part)(system, truncation, point)
     return tables
 
 
@@ -173,7 +209,7 @@ def _positions(model: Model, found: Survey, given: dict[str, FloatArray]) -> dic
     return grids
 
 
-@repeatable("x", "omega", "t")
+@repeatable("x", "omega", "t", "solver")
 def electronic_forces(
     model: Model,
     *,
@@ -203,10 +239,12 @@ def electronic_forces(
         Increasing grids, which may be uneven. With several modes, `x` maps their names to grids.
         What is left out follows from a quick survey of the model.
     solver
-        ``"negf"``, ``"heom"``, or ``"auto"``, which takes HEOM wherever there is an interaction.
+        ``"negf"``, ``"heom"``, or ``"auto"``. With an interaction and none of the next three
+        options, ``"auto"`` takes the cheapest of Hartree-Fock theory and two tiers of HEOM that is
+        good to 1%, or else the best that takes under about a minute.
     tolerance, tier, poles
-        For HEOM: the error relative to each peak (by default 1e-2, or 5e-4 without interaction),
-        from which the tier and the number of Fermi poles follow unless they are given.
+        For HEOM at any cost: the error relative to each peak (by default 1e-2, or 5e-4 without
+        interaction), from which the tier and the number of Fermi poles follow unless given.
     transport
         Whether to add the tables from which `steady_state` takes the inelastic terms of the current
         and the populations, and `current_noise` the total noise. They are computed only if used.
@@ -283,10 +321,14 @@ def electronic_forces(
     else:
         hierarchy.check(model, positions)
         choose = partial(hierarchy.plan, model, not given)
-        plans = point_objects(choose, dataset, [], name="forces-plan")
+        plans = point_objects(choose, dataset, ["mode_frequency"], name="forces-plan")
         planned = dataset.assign(truncation=(tuple(Layout.of(dataset).sweep), plans))
         plan, outputs = ["truncation"], [*spectra, *_KERNELS, "truncation_error"]
         variables |= lazy("heom", planned, ["omega", "t", "truncation"], outputs)
+        if hierarchy.automatic:
+            attrs["forces_truncation"] = "auto"
+            inputs = ["t", "truncation", *_KERNELS]
+            variables |= lazy("transform", planned.assign(variables), inputs, _KERNELS)
         sizes = ["hierarchy_tier", "fermi_poles"]
         variables |= map_points(_hierarchy_size, planned, ["truncation"], sizes, name="forces-size")
         attrs |= {f"forces_{name}": value for name, value in settings.items()}

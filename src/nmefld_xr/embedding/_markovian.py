@@ -153,7 +153,7 @@ def markovian(forces: xr.Dataset, omega: float | str = 0.0) -> xr.Dataset:
     # White noise at ω = 0 drives no zero-point motion, which these terms of the current presuppose.
     unfit = [name for name in INELASTIC if frequency == 0 and name in forces.data_vars]
     return (
-        carried(forces.drop_vars(unfit))
+        carried(forces.drop_vars(unfit), ["truncation_error"])
         .assign(map_points(kernel, forces, inputs, outputs, name="markovian"))
         .assign_attrs(
             stage="embedding", embedding_method="markovian", embedding_omega=float(frequency)

@@ -17,6 +17,7 @@ from nmefld_xr.models._spec import model_from_table, potential_from_table
 from nmefld_xr.models._system import Reservoir, System
 from nmefld_xr.models._well import Limits, along, curvature, lowest_point, scan
 from nmefld_xr.models.entries import (
+    STEP,
     Digests,
     Field,
     Scope,
@@ -33,6 +34,7 @@ from nmefld_xr.models.entries import (
 
 __all__ = [
     "NARROWEST",
+    "STEP",
     "Digests",
     "Field",
     "Lead",

@@ -15,6 +15,7 @@ from nmefld_xr.errors import InputError, warn
 from nmefld_xr.io.store import NETCDF, read_group
 from nmefld_xr.io.store.backend import Folder
 from nmefld_xr.io.store.format import Store
+from nmefld_xr.io.store.resume import kept_solver
 from nmefld_xr.schema import FloatArray
 from nmefld_xr.study import _choices, _terminal
 from nmefld_xr.study._groups import SETTLED, Groups
@@ -50,6 +51,8 @@ class Run:
         self._before = stored_study(store.attrs().get("nmefld_study"))
         recorded = same_settings(self._before, stages.study, store.groups)
         self._groups = Groups(store, recorded=recorded)
+        if recorded and "forces" in store.groups:
+            stages.keep(kept_solver(store.attrs("forces")))
 
     def _kept_grids(self) -> dict[str, FloatArray]:
         if "forces" not in self._store.groups:

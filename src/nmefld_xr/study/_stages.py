@@ -52,6 +52,12 @@ class Stages:
         for name in _KINDS.keys() & self._options.keys():
             self._options[name] = grid(self._options[name], _KINDS[name], f"forces.{name}", unit)
 
+    def keep(self, options: Mapping[str, Any]) -> None:
+        """Take the forces' `options` that a store has recorded, unless the study has its own."""
+        if self.model is not None and self.model._interacting and options.keys() - self._options:
+            self._options |= options
+            vars(self).pop("default_forces", None)
+
     def _source(self, value: Any) -> Any:
         """A file or folder beside the study, a standard potential, or numbers."""
         if isinstance(value, list):

@@ -217,7 +217,7 @@ def test_a_hierarchy_too_large_for_memory_is_refused_at_once():
     ends = np.eye(9)[[0, -1]] / 3
     model = junction(lambda x: chain + 0.01 * x * np.eye(9), *map(list, ends), interaction=0.1)
     with pytest.raises(nx.InputError, match=r"9 sites.*unknowns.*GB.*Reduce tier"):
-        nx.electronic_forces(model, x=[0.0], omega=[0.0], t=[0.0])
+        nx.electronic_forces(model, x=[0.0], omega=[0.0], t=[0.0], solver="heom")
     with pytest.raises(nx.InputError, match=r"tier=9 and poles=20.*GB"):
         nx.electronic_forces(nx.donor_acceptor(interaction=0.1), x=[0.0], tier=9, poles=20)
 

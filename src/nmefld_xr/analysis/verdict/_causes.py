@@ -50,6 +50,10 @@ WORDS = {
         "The fit misses the friction or the noise where the trajectories went",
         "Give it a smaller tolerance, or more poles or states.",
     ),
+    "electrons": (
+        "The interacting electrons are solved too roughly where the trajectories went",
+        "Give electronic_forces a tolerance, or a higher tier and more poles.",
+    ),
     "step": ("The time step is too long", "Use a smaller dt."),
     "start": (
         "The weights of the wells are estimates, which the run is too short to correct",
@@ -177,7 +181,7 @@ class Evidence:
 
     def _fit(self, whole_band: bool) -> FloatArray:
         squares = np.zeros(len(self.frequency))
-        for name in ("friction_vibration_error", "noise_vibration_error", "truncation_error"):
+        for name in ("friction_vibration_error", "noise_vibration_error"):
             if name in self.point and self.visits:
                 squares += self._each(name) ** 2
         for name in ("friction_error", "noise_error"):
@@ -188,6 +192,10 @@ class Evidence:
             squares += np.nan_to_num(self.point.arrays.get(name, 0.0)) ** 2
         return np.sqrt(squares)
 
+    def _truncation(self) -> FloatArray:
+        known = "truncation_error" in self.point and self.visits
+        return self._each("truncation_error") if known else np.zeros(len(self.frequency))
+
     @property
     def _zero_point(self) -> FloatArray:
         """What a quantum vibration holds in equilibrium beyond k_BT."""
@@ -197,6 +205,20 @@ class Evidence:
         """How far the state is from equilibrium, in which the memory does not matter."""
         distances = [self.temperature - self.kT - extra for extra in (0, self._zero_point)]
         return np.nan_to_num(np.abs(distances).min(axis=0), nan=np.inf)
+
+    def _sensitive_energy(self) -> FloatArray:
+        """The energy that an error of the interacting electrons' friction puts in doubt.
+
+        In equilibrium only their mean force counts, which errs about ten times less. It stiffens
+        the well, and displaces it.
+        """
+        temperature = self.temperature
+        balanced = np.isfinite(self.point.arrays.get("spurious_heat", np.nan))
+        thermal = np.minimum(
+            temperature / 10 + (1 if balanced else 3) * self._heated(), temperature
+        )
+        energy = self.point.arrays.get("excitation", 0.0) * self.frequency
+        return np.asarray(thermal + 0.2 * np.maximum(energy - temperature, 0))
 
     def in_steady_state(self) -> Iterator[tuple[str, Array]]:
         """Each cause, with the error that it makes in each mode's energy."""
@@ -242,6 +264,7 @@ class Evidence:
         elif run.method == "markovian" and self.blind:
             yield "markovian", self._zero_point
         yield "fit", temperature * self._fit(whole_band=False)
+        yield "electrons", self._sensitive_energy() * self._truncation()
         squared = np.maximum(
             rate**2, self.frequency**2 * (1 + _HARMONICS * np.minimum(dropped, _MEASURED))
         )
@@ -255,6 +278,7 @@ class Evidence:
         run = self.run
         yield "step", (run.dt * self.scale("fastest_rate")) ** 2 / 8
         yield "fit", float(self._fit(whole_band=not vibrating).max())
+        yield "electrons", float(self._truncation().max())
         if not self.visits or not self._gauged:
             return
         name = "vibration_friction" if vibrating else "peak_friction"

@@ -13,7 +13,7 @@ from nmefld_xr.dynamics.start import Preparation
 from nmefld_xr.schema import PREPARATION, FloatArray, Layout
 
 #: A rate has a step of its own, and in equilibrium the path's history matters little.
-_CAUSES = ("fit", "markovian")
+_CAUSES = ("fit", "electrons", "markovian")
 
 
 @dataclass(frozen=True)

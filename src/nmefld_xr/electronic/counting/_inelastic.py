@@ -168,7 +168,7 @@ def _mended(
         from nmefld_xr.electronic.counting._tilted import DrivenHierarchy
 
         # Large orbits mend a correction, for which a shallow hierarchy is enough.
-        shallow = replace(truncation, tier=min(truncation.tier, 2))
+        shallow = replace(truncation, tier=min(truncation.tier, 1 if truncation.wide else 2))
         equations, at_once = partial(DrivenHierarchy, system, truncation=shallow), 0
         if shallow.tier < truncation.tier:
             path = second_order(_solver(system, shallow, _ROUGH), modes)["path"]

@@ -35,7 +35,7 @@ class Tilted:
     def __init__(self, frozen: Frozen) -> None:
         self._frozen, self._equations = frozen, frozen.equations
         self._resolvent = cache(
-            lambda omega: frozen.resolvent(1j * omega) if omega else frozen.static
+            lambda omega: frozen.resolvent(1j * omega, few=True) if omega else frozen.static
         )
 
     def _tilted(self, table: ComplexArray, scale: complex, lead: int, orders: int) -> Series:
@@ -78,7 +78,7 @@ class Tilted:
     def _eigenvectors(self, lead: int, orders: int) -> tuple[Series, Series, Series, Series]:
         """θ, L − θ less its value at s = 0, and r and l with l r = 1."""
         frozen, trace = self._frozen, self._equations.trace
-        tilt = [None, *self._tilted(frozen.table, -1j, lead, 3)[1:]]
+        tilt = [None, *(self._equations.counted(frozen.table, lead, n) / n for n in (1, 2))]
         rate, right, left = [None], [frozen.state], [trace]
         for order in range(1, orders + 1):
             pushed = term(tilt, right, order)
@@ -187,6 +187,6 @@ class DrivenHierarchy:
             if lead is None:
                 vertex = equations.two_sided(frozen.gradients[mode], -0.5)
             else:
-                vertex = equations.two_sided(frozen.table * link_signs(equations.fock, lead), -0.5j)
+                vertex = equations.counted(frozen.table, lead, 1)
             result[..., step, orbit, :] = (vertex @ columns).T
         return result - state * (result @ equations.trace)[..., None]

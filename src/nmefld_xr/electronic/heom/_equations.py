@@ -1,6 +1,6 @@
 """The truncated hierarchy as real linear equations ẏ = L(x) y + b, in one basis for all x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from nmefld_xr.electronic.heom._bath import Window, exponents
 from nmefld_xr.electronic.heom._fock import Fock
 from nmefld_xr.electronic.heom._hierarchy import build
 from nmefld_xr.electronic.heom._resolvent import Resolvent
+from nmefld_xr.electronic.heom._wide import WideFock, jumps
 from nmefld_xr.models import System
 from nmefld_xr.schema import Array, ComplexArray, FloatArray
 
@@ -26,6 +27,17 @@ class Truncation:
     errors: tuple[float, ...] = ()
     #: The (low, high) of each mode beyond which no trajectory is expected, if that is known.
     spans: tuple[tuple[float, ...], ...] = ((-np.inf, np.inf),)
+
+    @property
+    def wide(self) -> bool:
+        """Whether the bands are taken as wide, so that only Fermi poles count towards the tier."""
+        return isinstance(self.fock, WideFock)
+
+    def measured(self, probes: FloatArray, errors: FloatArray) -> "Truncation":
+        """The same truncation, with its `errors` at the `probes`."""
+        return replace(
+            self, probes=tuple(map(tuple, probes.tolist())), errors=tuple(errors.tolist())
+        )
 
     def reached(self, x: FloatArray) -> Array:
         """Which positions lie within the `spans`, so that an error there is worth a warning."""
@@ -50,10 +62,16 @@ class Equations:
 
     def __init__(self, system: System, truncation: Truncation) -> None:
         self.system, self.fock, self.poles = system, truncation.fock, truncation.poles
+        self.wide = wide = truncation.wide
         self.hierarchy = hierarchy = build(self.fock, truncation.poles, truncation.tier)
+        blocks = hierarchy.owner if wide else hierarchy.block
+        self.blocks = np.minimum(blocks, blocks[hierarchy.mirror])
         self.size = int(hierarchy.bounds[-1])
         leads = [system.leads[lead] for lead in self.fock.channel_lead]
+        if wide:
+            leads = [replace(lead, bandwidth=np.inf) for lead in leads]
         baths = [exponents(lead, truncation.poles, truncation.window) for lead in leads]
+        baths = [(weight[int(wide) :], rate[int(wide) :]) for weight, rate in baths]
         weight = np.repeat(np.concatenate([weight for weight, _ in baths]), 2)
         rate = np.concatenate(
             [
@@ -73,8 +91,34 @@ class Equations:
         self.trace = np.zeros(self.size)
         self.trace[head] = hierarchy.ket[head] == hierarchy.bra[head]
         self.source = self.window * self.trace / self.trace.sum()
+        #: For wide bands, the jumps of an electron from and to each lead.
+        self._jumps: list[list[sparse.csr_array]] = []
+        if isinstance(self.fock, WideFock):
+            self._widen(self.fock.channels())
         self.population = np.zeros((system.sites, self.size))
-        self.population[:, head] = self.fock.occupations[hierarchy.ket[head]].T * self.trace[head]
+        self.population[:, head] = self.fock.populations[hierarchy.ket[head]].T * self.trace[head]
+
+    def _widen(self, table: ComplexArray) -> None:
+        self.decay = self.decay + mean_decay(table)
+        for lead in range(len(self.system.leads)):
+            signs, ways = link_signs(self.fock, lead).ravel(), []
+            for sign in (1, -1):
+                parts = [jumps(self.hierarchy, each) for each in table[signs == sign]]
+                ways.append(sum(self._real(a.row, a.col, a.data / 2).tocsr() for a in parts))
+            self._jumps.append(ways)
+
+    def counted(self, table: ComplexArray, lead: int, order: int) -> sparse.csr_array:
+        """The generator's derivative of this `order` ≥ 1 in the field that counts at a `lead`."""
+        result = self.two_sided(table * (link_signs(self.fock, lead) / 2) ** order, -1j).tocsr()
+        if self.wide:
+            entering, leaving = self._jumps[lead]
+            result = result + entering + (-1) ** order * leaving
+        return result
+
+    @cached_property
+    def direct_currents(self) -> FloatArray | float:
+        """What wide bands add to the functionals of the currents."""
+        return np.array([self.trace @ (a - b) for a, b in self._jumps]) if self.wide else 0.0
 
     def _real(self, row: Array, column: Array, values: ComplexArray) -> sparse.coo_array:
         """M + J M* J in the real basis, for the matrix M with these entries."""
@@ -97,7 +141,8 @@ class Equations:
 
     def currents(self, table: ComplexArray) -> FloatArray:
         """The functionals (lead, unknown) of the currents through the couplings in `table`."""
-        number = self.population.sum(axis=0)
+        number, head = self.trace.copy(), slice(self.hierarchy.bounds[1])
+        number[head] *= self.fock.occupations.sum(axis=1)[self.hierarchy.ket[head]]
         return np.array(
             [
                 self.two_sided(table * abs(link_signs(self.fock, lead)), -1j, 0).T @ number
@@ -109,7 +154,8 @@ class Equations:
     def _constant(self) -> sparse.csr_array:
         every = np.arange(self.size)
         restoring = sparse.csr_array(self.source[:, None]) @ sparse.csr_array(self.trace[None])
-        return self._real(every, every, -self.decay / 2).tocsr() - restoring
+        constant = self._real(every, every, -self.decay / 2).tocsr() - restoring
+        return sum((a + b for a, b in self._jumps), constant)
 
     def at(self, x: FloatArray) -> "Frozen":
         """The equations at the position `x`, of shape (mode,)."""
@@ -138,14 +184,17 @@ class Frozen:
     gradients: ComplexArray
     matrix: sparse.csr_array
 
-    def resolvent(self, shift: complex) -> Resolvent:
-        """(shift − L)⁻¹, factorised for many right-hand sides."""
-        return Resolvent(self.matrix, self.equations.hierarchy, shift, mean_decay(self.table))
+    def resolvent(self, shift: complex, few: bool = False) -> Resolvent:
+        """(shift − L)⁻¹, factorised for many right-hand sides, or for a `few`."""
+        equations, wide = self.equations, self.equations.wide
+        bounds, damping = equations.hierarchy.bounds, 0.0 if wide else mean_decay(self.table)
+        # Wide bands damp each tier exactly, so that iteration converges in a few steps.
+        return Resolvent(self.matrix, bounds, equations.blocks, shift, damping, few=few and wide)
 
     @cached_property
     def static(self) -> Resolvent:
         """−L⁻¹."""
-        return self.resolvent(0.0)
+        return self.resolvent(0.0, few=True)
 
     @cached_property
     def state(self) -> FloatArray:
@@ -180,4 +229,4 @@ class Frozen:
     @cached_property
     def current(self) -> FloatArray:
         """The functionals of the currents into the molecule, of shape (lead, unknown)."""
-        return self.equations.currents(self.table)
+        return self.equations.currents(self.table) + self.equations.direct_currents

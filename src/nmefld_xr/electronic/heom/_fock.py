@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -27,6 +28,8 @@ class Fock:
     site_species: tuple[int, ...]
     channel_species: tuple[int, ...]
     channel_lead: tuple[int, ...]
+    #: The exponentials that each channel has in the hierarchy besides the Fermi poles.
+    band_poles: ClassVar[int] = 1
 
     @classmethod
     def of(cls, system: System, x: FloatArray) -> "Fock":
@@ -47,6 +50,11 @@ class Fock:
         """Of shape (state, site)."""
         sites = len(self.site_species)
         return (np.arange(2**sites)[:, None] >> np.arange(sites)) & 1
+
+    @property
+    def populations(self) -> Array:
+        """The sites' numbers of electrons in each state, of shape (state, site)."""
+        return self.occupations
 
     @cached_property
     def units(self) -> Array:
@@ -91,7 +99,7 @@ class Fock:
         )
 
     def _assemble(self, h: Array, u: FloatArray | None, v: Array) -> ComplexArray:
-        d, n = self.annihilators, self.occupations
+        d, n = self.annihilators, self.populations
         table = np.zeros((len(h), 1 + 2 * v.shape[1], len(n), len(n)), dtype=complex)
         table[:, 0] = np.tensordot(h, d.transpose(0, 2, 1)[:, None] @ d, 2)
         if u is not None:

@@ -27,7 +27,7 @@ def tier_sizes(fock: Fock, poles: int, tier: int) -> list[int]:
     sizes = np.ones(1, dtype=object)
     channels = Counter(fock.channel_species)
     for species, sites in Counter(fock.site_species).items():
-        exponentials = channels[species] * (poles + 1)
+        exponentials = channels[species] * (poles + fock.band_poles)
         own = np.zeros(tier + 1, dtype=object)
         for plus in range(tier + 1):
             for minus in range(min(tier - plus, plus + sites) + 1):
@@ -43,8 +43,8 @@ class Hierarchy:
 
     Unknowns are ordered by tier, and `bounds` delimits the tiers. `members` lists each unknown's
     exponentials, padded with −1; exponential j has σ = + if j is even. The conjugate of an unknown
-    is `sign` times the unknown `mirror`. The molecule's Hamiltonian mixes only unknowns of the
-    same `block`.
+    is `sign` times the unknown `mirror`. `owner` is the first unknown of the same operator, and
+    the molecule's Hamiltonian mixes only unknowns of the same `block`.
 
     Entry k of H◁, at (`row`, `column`), is the element `element` of the flattened table of
     operators, times `parity`, times the amplitude `link`: 0 within a tier, 1 + 2j for removing
@@ -57,6 +57,7 @@ class Hierarchy:
     bra: Array
     mirror: Array
     sign: FloatArray
+    owner: Array
     block: Array
     row: Array
     column: Array
@@ -97,15 +98,15 @@ class _Tier:
 
 @lru_cache(maxsize=4)
 def build(fock: Fock, poles: int, tier: int) -> Hierarchy:
-    """The hierarchy up to `tier`, with `poles` Fermi poles and one band pole in each channel."""
+    """The hierarchy up to `tier`, with `poles` Fermi poles and the band's own in each channel."""
     states = len(fock.charges)
     difference = fock.charges[:, None] - fock.charges
     allowed = {q: np.argwhere(difference == q) for q in np.unique(difference).tolist()}
     place = np.zeros((states, states), dtype=int)
     for pairs in allowed.values():
         place[tuple(pairs.T)] = np.arange(len(pairs))
-    j = np.arange(2 * (poles + 1) * len(fock.channel_species))
-    channel = j // (2 * (poles + 1))
+    j = np.arange(2 * (poles + fock.band_poles) * len(fock.channel_species))
+    channel = j // (2 * (poles + fock.band_poles))
     operator = 1 + 2 * channel + j % 2
     charges = fock.units[list(fock.channel_species)][channel] * (1 - 2 * (j % 2))
     flipped = np.bitwise_count(np.arange(states)[:, None] ^ np.arange(states))
@@ -159,8 +160,8 @@ def build(fock: Fock, poles: int, tier: int) -> Hierarchy:
         members = np.pad(here.members, ((0, 0), (0, tier - n)), constant_values=-1)[owner]
         mirror = here.find(np.sort(conjugate, axis=1))[owner] + place[bra, ket]
         sector = np.unique(fock.charges, return_inverse=True)[1][ket]
-        block = here.first[owner] * states + sector
-        unknowns.append([members, ket, bra, mirror, (-1.0) ** swaps[owner], block])
+        first, sign = here.first[owner], (-1.0) ** swaps[owner]
+        unknowns.append([members, ket, bra, mirror, sign, first, first * states + sector])
 
     columns = [np.concatenate(each) for each in zip(*entries, strict=True)]
     order = np.argsort(columns[0], kind="stable")

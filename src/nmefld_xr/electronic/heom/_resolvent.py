@@ -1,17 +1,19 @@
 """Solve (s − L) y = b, using that L links only neighbouring tiers."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from nmefld_xr.electronic.heom._hierarchy import Hierarchy
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import Array
 
 #: Unknowns of the largest dense factorisation. Beyond it iteration is faster.
 DENSE = 1800
+#: The same if it serves only a few right-hand sides.
+_FEW_DENSE = 500
 
 
 def _block_inverse(matrix: sparse.csr_array, labels: Array) -> sparse.csr_array:
@@ -37,22 +39,30 @@ def _block_inverse(matrix: sparse.csr_array, labels: Array) -> sparse.csr_array:
 class Resolvent:
     """(shift − L)⁻¹, for a real or complex shift.
 
-    The top tier is block diagonal, and is eliminated exactly. If the rest is small it is
-    factorised densely. Otherwise only the lowest tiers are, the tiers between feel those above them
-    as a mere `damping`, and that factorisation preconditions GMRES.
+    `bounds` delimits the tiers. The top one links only unknowns with the same of the `labels`, and
+    is eliminated exactly. If the rest is small it is factorised densely. Otherwise only the lowest
+    tiers are, the tiers between feel those above them as a mere `damping`, and that factorisation
+    preconditions GMRES.
     """
 
     def __init__(
-        self, matrix: sparse.csr_array, hierarchy: Hierarchy, shift: complex, damping: float
+        self,
+        matrix: sparse.csr_array,
+        bounds: Array,
+        labels: Array,
+        shift: complex,
+        damping: float,
+        *,
+        few: bool = False,
     ) -> None:
-        bounds = hierarchy.bounds
+        self._full = partial(Resolvent, matrix, bounds, labels, shift, damping) if few else None
+        dense = min(DENSE, _FEW_DENSE) if few else DENSE
         top = len(bounds) - 2
-        core = int(np.clip(np.searchsorted(bounds, DENSE, side="right") - 2, 0, top - 1))
+        core = int(np.clip(np.searchsorted(bounds, dense, side="right") - 2, 0, top - 1))
         edges = [0, *bounds[core + 1 :]]
         self._parts = parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self._matrix = (shift * sparse.eye_array(bounds[-1], format="csr") - matrix).tocsr()
         rows = [self._matrix[part] for part in parts]
-        labels = np.minimum(hierarchy.block, hierarchy.block[hierarchy.mirror])
         self._steps = []
         for n in range(1, len(parts)):
             own = rows[n][:, parts[n]]
@@ -94,6 +104,8 @@ class Resolvent:
             dtype=np.result_type(matrix.dtype, b.dtype),
         )
         residual, failed = gmres(operator, b, rtol=tolerance, restart=100, maxiter=10)
+        if failed and self._full is not None:
+            return self._full().solve(b, transpose=transpose, tolerance=tolerance)
         if failed:
             raise InputError(
                 "The hierarchy's linear equations do not converge. The leads couple too strongly "

@@ -29,6 +29,12 @@ def _forces_at(
     kernels = np.stack([model.in_time(t) for model in models], axis=1)
     spectra = np.stack([model.in_frequency(omega) for model in models], axis=1)
     noise = spectra[..., modes:] + spectra[..., modes:].conj().swapaxes(1, 2)
+    leads = equations.system.leads
+    if equations.wide and len({(lead.mu, lead.kT) for lead in leads}) == 1:
+        # The noise converges a tier later than the friction, from which it follows in equilibrium.
+        half = np.maximum(omega / (2 * leads[0].kT), 1e-12)[:, None, None]
+        friction = spectra[..., :modes] + spectra[..., :modes].conj().swapaxes(1, 2)
+        noise = leads[0].kT * half / np.tanh(half) * friction
     return {
         "adiabatic_force": force,
         "current": frozen.current @ frozen.state,

@@ -1,13 +1,12 @@
 """Electronic forces from the hierarchy: choose a truncation, and solve it at many positions."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from nmefld_xr.electronic.heom._equations import Truncation
-from nmefld_xr.electronic.heom._fock import couplings
 from nmefld_xr.electronic.heom._response import evaluate
+from nmefld_xr.electronic.heom._trials import Trials, spread
 from nmefld_xr.electronic.heom._truncation import (
     FEW_POLES,
     MOST_POLES,
@@ -26,9 +25,6 @@ TOLERANCE, FREE_TOLERANCE = 1e-2, 5e-4
 _PROBES = 5
 #: and with no hierarchy of more bytes than this, unless the user asks for it.
 _BUDGET = 1.5e9
-#: Frequencies up to this many eV are those of vibrations.
-_SLOW = 0.05
-_SPECTRA = ("friction_spectrum", "noise_spectrum")
 
 
 def check(
@@ -43,17 +39,6 @@ def check(
     return lay_out(system, x, tier or 2, poles or FEW_POLES)
 
 
-def _spread(x: FloatArray) -> FloatArray:
-    """A few of the positions, far apart, starting from the most central one."""
-    chosen = [np.linalg.norm(x - np.median(x, axis=0), axis=1).argmin()]
-    while len(chosen) < _PROBES:
-        distance = np.linalg.norm(x[:, None] - x[chosen], axis=-1).min(axis=1)
-        if distance.max() == 0:
-            break
-        chosen.append(distance.argmax())
-    return x[chosen]
-
-
 def plan(
     system: System,
     x_probe: FloatArray,
@@ -65,9 +50,8 @@ def plan(
     """Choose what is not given of the tier and the pole count, and measure the error.
 
     The error is the change of the force, current, populations, friction and noise with one more
-    tier, plus that with two more poles, each relative to its peak over `x_probe` and ω. Far from
-    resonance the spectra that a vibration feels are tiny against that peak. So a fifth of their
-    error relative to their own peak counts too. A fifth of the tolerance goes to the poles.
+    tier, plus that with two more poles, each relative to its peak over `x_probe` and ω.
+    A fifth of the tolerance goes to the poles.
     """
     smallest = check(system, x_probe, tolerance, tier, poles)
     if spans is not None:
@@ -75,30 +59,9 @@ def plan(
     free = system.interaction is None
     if tolerance is None:
         tolerance = FREE_TOLERANCE if free and tier is None and poles is None else TOLERANCE
-    probes, window = _spread(x_probe), smallest.window.energy
-    omega = np.append(0, np.geomspace(min(lead.kT for lead in system.leads) / 2, 2 * window, 60))
-    # Symmetry can make the force or the current vanish, and then it has no peak to compare with.
-    slopes = np.array([smallest.fock.gradients(system, each)[:, 0] for each in probes])
-    floors = {
-        "adiabatic_force": 0.1 * np.abs(slopes).max() + 1e-30,
-        "current": 0.01 * np.sum(np.abs(couplings(system, probes)) ** 2, axis=(1, 2)).max(),
-        "population": 1.0,
-    }
-
-    @cache
-    def trial(tier: int, poles: int) -> dict[str, Array]:
-        truncation = replace(smallest, tier=tier, poles=poles)
-        found = evaluate(system, probes, omega, np.zeros(0), truncation, min(tolerance / 50, 1e-4))
-        return found | {f"slow_{name}": found[name][:, omega <= _SLOW] for name in _SPECTRA}
-
-    def change(one: dict[str, Array], other: dict[str, Array]) -> FloatArray:
-        relative = [
-            np.abs(one[name] - other[name]).reshape(len(probes), -1).max(axis=1)
-            / max(np.abs(other[name]).max(), floors.get(name, 1e-30))
-            / (5 if name.startswith("slow") else 1)
-            for name in [*floors, *_SPECTRA, *(f"slow_{each}" for each in _SPECTRA)]
-        ]
-        return np.max(relative, axis=0)
+    probes = spread(x_probe, _PROBES)
+    trial = Trials(system, smallest, probes, min(tolerance / 50, 1e-4))
+    change = trial.change
 
     def affordable(tier: int, poles: int) -> bool:
         return footprint(smallest.fock, poles, tier)[1] < _BUDGET
@@ -137,13 +100,7 @@ def plan(
             f"x = {probes[felt.argmax()]}: the tier's error is about {tier_error.max():.2g} and "
             f"the poles' about {pole_error.max():.2g}. Raise tier or poles."
         )
-    return replace(
-        smallest,
-        tier=depth,
-        poles=count,
-        probes=tuple(map(tuple, probes.tolist())),
-        errors=tuple(errors.tolist()),
-    )
+    return replace(smallest, tier=depth, poles=count).measured(probes, errors)
 
 
 def solve(

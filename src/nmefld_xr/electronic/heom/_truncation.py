@@ -10,12 +10,15 @@ from nmefld_xr.electronic.heom._equations import Truncation
 from nmefld_xr.electronic.heom._fock import Fock, couplings
 from nmefld_xr.electronic.heom._hierarchy import tier_sizes
 from nmefld_xr.electronic.heom._krylov import LARGEST
+from nmefld_xr.electronic.heom._wide import WideFock, is_wide
 from nmefld_xr.errors import InputError, check_count, check_memory
 from nmefld_xr.models import System
 from nmefld_xr.schema import FloatArray
 
 MOST_POLES = 24
 MOST_TIERS = 12
+#: No hierarchy of more sites than this is quick.
+MOST_SITES = 4
 #: Searches start from this many poles.
 FEW_POLES = 3
 
@@ -29,16 +32,24 @@ def check_settings(tolerance: float | None, tier: int | None, poles: int | None)
             raise InputError(f"{name} must be at most {most}, not {value!r}.")
 
 
+def _block(fock: Fock) -> int:
+    """The size of the largest block with a dense inverse: a product of two charge sectors."""
+    return math.prod(math.comb(n, n // 2) ** 2 for n in np.bincount(fock.site_species).tolist())
+
+
 def footprint(fock: Fock, poles: int, tier: int) -> tuple[int, float]:
     """The number of unknowns, and about how many bytes the forces at one position take."""
     sizes, sites = tier_sizes(fock, poles, tier), len(fock.site_species)
-    # A block's inverse is dense, and its size is a product of two charge sectors.
-    block = math.prod(
-        math.comb(count, count // 2) ** 2 for count in np.bincount(fock.site_species).tolist()
-    )
-    each = 8 * (LARGEST + 100) + 200 * (tier + 2) * sites + 40 * block
-    labels = 40 * tier * math.comb(2 * (poles + 1) * len(fock.channel_species), tier)
+    each = 8 * (LARGEST + 100) + 200 * (tier + 2) * sites + 40 * _block(fock)
+    labels = 40 * tier * math.comb(2 * (poles + fock.band_poles) * len(fock.channel_species), tier)
     return sum(sizes), float(each * sum(sizes) + labels + 32 * sizes[0] ** 2)
+
+
+def effort(fock: Fock, poles: int, tier: int) -> float:
+    """About how many seconds the forces at one position take on one core."""
+    sizes = tier_sizes(fock, poles, tier)
+    block = _block(fock) if fock.band_poles else sizes[0]
+    return 0.02 + sum(sizes) * (block + 2) * (5e-6 if tier > 2 else 2.2e-6)
 
 
 def check_size(fock: Fock, poles: int, tier: int) -> None:
@@ -52,10 +63,7 @@ def check_size(fock: Fock, poles: int, tier: int) -> None:
     )
 
 
-def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
-    """A truncation that serves the positions `x`, of shape (position, mode), if it fits."""
-    fock = Fock.of(system, x)
-    check_size(fock, poles, tier)
+def _window(system: System, x: FloatArray) -> Window:
     # Adding an electron costs an orbital's energy, and at most all of a site's interactions.
     levels = np.linalg.eigvalsh(system.hamiltonian(x))
     if system.interaction is not None:
@@ -66,5 +74,19 @@ def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
     energy += np.max(np.sum(np.abs(couplings(system, x)) ** 2, axis=(1, 2)))
     tail = 0.0 if all(lead.coupling.constant for lead in system.leads) else 0.3
     # Rounding lets neighbouring sweep points share the fit of the Fermi function.
-    window = Window(float(2.0 ** (np.round(2 * np.log2(energy)) / 2)), tail)
-    return Truncation(int(tier), int(poles), window, fock)
+    return Window(float(2.0 ** (np.round(2 * np.log2(energy)) / 2)), tail)
+
+
+def lay_out(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
+    """A truncation that serves the positions `x`, of shape (position, mode), if it fits."""
+    fock = Fock.of(system, x)
+    check_size(fock, poles, tier)
+    return Truncation(int(tier), int(poles), _window(system, x), fock)
+
+
+def widened(system: System, x: FloatArray, tier: int, poles: int) -> Truncation:
+    """The same with wide bands outside the tiers, if the leads allow that, and of any size."""
+    fock = Fock.of(system, x)
+    if is_wide(system, x):
+        fock = WideFock.around(fock, system, x)
+    return Truncation(tier, poles, _window(system, x), fock)

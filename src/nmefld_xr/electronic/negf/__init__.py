@@ -1,7 +1,17 @@
 """Green's functions: exact for electrons that do not interact, with no grid in energy."""
 
-from nmefld_xr.electronic.negf._exponentials import Extended, Resonances, Thermal
+from nmefld_xr.electronic.negf._exponentials import WIDE, Extended, Resonances, Terms, Thermal
 from nmefld_xr.electronic.negf._fermi import fermi_poles
 from nmefld_xr.electronic.negf._greens import check_reach, kernels, spectra
 
-__all__ = ["Extended", "Resonances", "Thermal", "check_reach", "fermi_poles", "kernels", "spectra"]
+__all__ = [
+    "WIDE",
+    "Extended",
+    "Resonances",
+    "Terms",
+    "Thermal",
+    "check_reach",
+    "fermi_poles",
+    "kernels",
+    "spectra",
+]

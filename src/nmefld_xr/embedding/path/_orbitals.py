@@ -156,6 +156,13 @@ class Orbitals:
         rho = (0.5 + 0.5j) * square + (0.5 - 0.5j) * square.swapaxes(-1, -2)
         return rho, parts[..., 0, :] + 1j * parts[..., 1, :]
 
+    def apply(self, index: int, states: FloatArray) -> FloatArray:
+        """L states, at one position."""
+        k, w, (rho, a) = self._k[index], self._w[index], self._split(states.T)
+        fed = np.einsum("cp,scpm->smc", self._residues, a)
+        vectors = 1j * (self._poles[..., None] * a - a @ k.T)
+        return _state(_plus_adjoint(fed @ w.conj() - 1j * k @ rho), vectors).T
+
     def project(self, trial: FloatArray, test: FloatArray) -> FloatArray:
         """testᵀ L trial at every position. L is affine in K and w."""
         rho, a = self._split(trial.T)

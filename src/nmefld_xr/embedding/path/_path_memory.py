@@ -48,13 +48,19 @@ _TABLES = (
 )
 
 
-def _hierarchy(system: System, x: FloatArray, point: Point) -> Electrons:
-    """The HEOM with the truncation that gave the forces."""
-    from nmefld_xr.electronic.heom import Equations, check
+def _interacting(
+    system: System, x: FloatArray, top: float, automatic: bool, point: Point
+) -> Electrons:
+    """The equations that gave the forces: the mean field's, or the HEOM with that truncation."""
+    from nmefld_xr.electronic.heom import Equations, lay_out, widened
     from nmefld_xr.embedding.path._interacting import Hierarchy
+    from nmefld_xr.embedding.path._mean_field import ScreenedOrbitals
 
     tier, poles = (int(point[name]) for name in _TRUNCATION)
-    return Hierarchy(Equations(system, check(system, x, None, tier, poles)), x)
+    if not tier:
+        return ScreenedOrbitals(system, x, top)
+    truncation = (widened if automatic else lay_out)(system, x, tier, poles)
+    return Hierarchy(Equations(system, truncation), x)
 
 
 def _target(point: Point, top: float, boundaries: tuple[str, ...]) -> Target:
@@ -90,14 +96,19 @@ def _check_unedited(point: Point, target: Target, nodes: list[int], exact: Array
 
 
 def _memory(
-    model: Model, boundaries: tuple[str, ...], sizes: range, tolerance: float, point: Point
+    model: Model,
+    boundaries: tuple[str, ...],
+    sizes: range,
+    tolerance: float,
+    automatic: bool,
+    point: Point,
 ) -> dict[str, Any]:
     shape, x = point["potential"].shape, mesh(point.grid)
     low, top = point["mode_frequency"].min(), _BAND * point["mode_frequency"].max()
     omega = np.r_[0, np.geomspace(low, top, 1 + round(math.log(top / low, 2.2)))]
     system, target = model._at(point.parameters), _target(point, top, boundaries)
-    if _TRUNCATION[0] in point and point[_TRUNCATION[0]]:
-        electrons = _hierarchy(system, x, point)
+    if system.interaction is not None or (_TRUNCATION[0] in point and point[_TRUNCATION[0]]):
+        electrons = _interacting(system, x, top, automatic, point)
     else:
         electrons = Orbitals(system, x, top)
         if any(math.isinf(each.bandwidth) and not each.coupling.constant for each in system.leads):
@@ -151,7 +162,7 @@ def _check_forces(model: Model, forces: xr.Dataset) -> list[str]:
     return [*inputs, *needed]
 
 
-@repeatable()
+@repeatable("solver")
 def path_memory(
     model: Model,
     *,
@@ -236,8 +247,9 @@ def path_memory(
             "Give fewer states or a smaller grid, or use on_the_fly(model).",
         )
     embedding = noise_embedding(forces, noise=noise, tolerance=tolerance, noise_poles=noise_poles)
+    automatic = "forces_truncation" in forces.attrs
     memory = map_points(
-        partial(_memory, model, Layout.of(forces).boundaries(forces), sizes, goal),
+        partial(_memory, model, Layout.of(forces).boundaries(forces), sizes, goal, automatic),
         forces,
         inputs,
         (*_TABLES, "path_error"),

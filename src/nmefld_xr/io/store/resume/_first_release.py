@@ -1,5 +1,6 @@
 """Continue a `save` that release 1.0.0 began, whose script gives another dataset today."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ _ADVICE = (
 )
 
 
+def kept_solver(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """The first release solved the hierarchy wherever today's default has a choice of methods."""
+    settings = (f"forces_{name}" for name in ("truncation", "tolerance", "tier", "poles"))
+    implied = attrs.get("forces_solver") == "heom" and attrs.keys().isdisjoint(settings)
+    return {"solver": "heom"} if implied else {}
+
+
 def _choices(stored: Group, given: xr.Dataset) -> dict[str, Any]:
     """What the stored run has recorded, as the keywords of the stages."""
 
@@ -25,7 +33,7 @@ def _choices(stored: Group, given: xr.Dataset) -> dict[str, Any]:
         both = dim in stored.labels and dim in given.dims
         return both and not np.array_equal(stored.labels[dim], given[dim].values)
 
-    choices: dict[str, Any] = {}
+    choices: dict[str, Any] = {**kept_solver(stored.attrs)}
     if any(map(differs, stored.layout.modes)):
         choices["x"] = {mode: stored.labels.get(mode) for mode in stored.layout.modes}
     if "ensemble_dt" not in stored.attrs:
