@@ -266,6 +266,8 @@ def test_a_beam_gives_outcomes():
     assert "sticking" in run(study, "b.zarr")
     result = nx.load("b.zarr", group="outcomes")
     np.testing.assert_allclose(result.sticking + result.desorption, np.ones((1, 2)))
+    nx.save(result, "outcomes.zarr")
+    assert "(sticking.png)" in nmefld("plot", "outcomes.zarr")
 
 
 def test_plot_works_from_a_zip_alone():

@@ -8,7 +8,7 @@ import inspect
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ParamSpec
 
 import xarray as xr
@@ -31,7 +31,7 @@ class Call:
             return None
         with warnings.catch_warnings():  # they have been given once
             warnings.simplefilter("ignore")
-            same = tokenize(call.stage(**call.arguments)) == tokenize(dataset)
+            same = tokenize(call.result()) == tokenize(dataset)
         return call if same else None
 
     @property
@@ -40,15 +40,18 @@ class Call:
         inputs = (each for each in self.arguments.values() if isinstance(each, xr.Dataset))
         return all(call is not None and call.from_model for call in map(Call.of, inputs))
 
-    def repeat(self, choices: Mapping[str, Any]) -> xr.Dataset:
-        """The result, with `choices` for what this call and the earlier ones have left out."""
+    def result(self, **changes: Any) -> xr.Dataset:
+        return self.stage(**{**self.arguments, **changes})
+
+    def with_defaults(self, choices: Mapping[str, Any]) -> "Call":
+        """The call with `choices` for what it and the earlier ones have left out."""
         arguments = {
-            name: call.repeat(choices) if (call := Call.of(value)) else value
+            name: call.with_defaults(choices).result() if (call := Call.of(value)) else value
             for name, value in self.arguments.items()
         }
         chosen = self.chosen if arguments.get("forces") is None else ()  # they have made the choice
         omitted = (name for name in chosen if arguments.get(name) is None)
-        return self.stage(**arguments | {n: choices[n] for n in omitted if n in choices})
+        return replace(self, arguments=arguments | {n: choices[n] for n in omitted if n in choices})
 
 
 _CALLS: dict[int, Call] = {}

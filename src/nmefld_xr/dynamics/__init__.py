@@ -7,7 +7,7 @@ from nmefld_xr.dynamics._beads import MOST_BEADS, check_beads, ring_inputs
 from nmefld_xr.dynamics._graph import Chain, check_size
 from nmefld_xr.dynamics._polymer import Polymer, longest_step
 from nmefld_xr.dynamics._propagate import checked_embedding, default_initial, propagate
-from nmefld_xr.dynamics._state import State, generator_words
+from nmefld_xr.dynamics._state import State, friction_states, generator_words
 from nmefld_xr.dynamics._timing import Timing, check_time, plan_timing
 from nmefld_xr.dynamics.kernel import Streams, point_key
 
@@ -23,6 +23,7 @@ __all__ = [
     "check_time",
     "checked_embedding",
     "default_initial",
+    "friction_states",
     "generator_words",
     "longest_step",
     "plan_timing",

@@ -20,6 +20,13 @@ def generator_words(modes: int) -> slice:
     return slice(2 * (2 * modes + 1), 2 * (2 * modes + 1) + STATUS)
 
 
+def friction_states(checkpoint: Array, modes: int, double: bool) -> Array:
+    """A checkpoint's auxiliary variables as (trajectory, row), from those of the friction on."""
+    words = checkpoint.reshape(-1, checkpoint.shape[-1])
+    state = State.of_checkpoint(words, modes, np.float64 if double else np.float32)
+    return state.auxiliary[:, 2 * modes + 1 :].astype(float)
+
+
 @dataclass(frozen=True)
 class State:
     """The arrays of `Work` with these names, as (trajectory, row)."""

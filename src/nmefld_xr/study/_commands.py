@@ -72,7 +72,7 @@ def _draw(store: str, folder: Path, overwrite: bool) -> None:
         # A dataset that was saved from Python is drawn as the group that a study would give it.
         stage, method = dataset.attrs.get("stage", ""), dataset.attrs.get("embedding_method")
         places = {"forces": "forces", "statistics": "steady_state", "balance": "energy_balance"}
-        places["quantum"] = "quantum"
+        places |= {each: each for each in ("quantum", "outcomes")}
         places |= {each: f"{method}/{each}" for each in ("embedding", "ensemble")}
         usual = name if name.endswith("/balance") else places.get(stage, name)
         groups[name if usual in groups else usual] = dataset

@@ -185,6 +185,14 @@ def test_a_run_with_path_memory_goes_on_as_one_run_would(copy):
     np.testing.assert_array_equal(nx.load(store).position[..., 16:], longer.position[..., 16:])
 
 
+def test_a_long_run_with_path_memory_keeps_its_samples_and_goes_on(archive, copy):
+    with pytest.warns(nx.ConvergenceWarning, match="keeps the grids, steps"):
+        nx.save(PROGRAMS["drifted"]((0.3, 0.4), 64), store := copy("drifted"))
+    found = nx.load(store).position.compute()
+    np.testing.assert_array_equal(found[1:, :, :48], nx.load(archive / "drifted.zarr").position)
+    assert np.isfinite(found[..., 48:]).mean() > 0.5
+
+
 def test_a_fit_that_was_half_written_is_not_mixed_with_todays(copy):
     store = copy("study")
     (store / "path/embedding/memory_input/c/1/0/0").unlink()

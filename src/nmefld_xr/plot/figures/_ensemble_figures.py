@@ -30,7 +30,8 @@ def last_point(data: xr.Dataset) -> tuple[xr.Dataset, str]:
 
 def by_method(groups: Groups, stage: str) -> dict[str, xr.Dataset]:
     """One stage of each method, in the order of the results, so that a method keeps its colour."""
-    order = np.ravel(groups.get("steady_state", xr.Dataset()).get("method", ()))
+    results = groups.get("steady_state", groups.get("outcomes", xr.Dataset()))
+    order = np.ravel(results.get("method", ()))
     names = dict.fromkeys([*(f"{method}/{stage}" for method in order), *groups])
     return {n.split("/")[0]: groups[n] for n in names if n in groups and n.endswith(f"/{stage}")}
 

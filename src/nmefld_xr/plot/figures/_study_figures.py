@@ -65,6 +65,15 @@ def _steady_states(groups: Groups) -> Figures:
             yield name, figure
 
 
+def _sticking(groups: Groups) -> Figures:
+    if "outcomes" in groups and "sticking" in (outcomes := groups["outcomes"]):
+        kept = _statistics_figures.horizontal(outcomes), "method"
+        shown, note = fewer(outcomes, kept, COLOURS)
+        figure, (ax,) = panels()
+        _statistics_figures.steady_state(shown, "sticking", ax=ax).set_title(note)
+        yield "sticking", figure
+
+
 def _through_minimum(data: xr.Dataset) -> dict[str, int]:
     """The index of the grid point nearest to the bare minimum, for each mode."""
     minimum = np.nan_to_num(np.atleast_1d(data["equilibrium_position"].values))
@@ -163,12 +172,13 @@ def _balances(groups: Groups) -> Figures:
 def draw_study(groups: Groups, folder: Path) -> list[Path]:
     """Write a PNG for each standard figure that the `groups` have the data for.
 
-    The keys are a store's group names: ``forces``, ``steady_state``, ``quantum``, ``rates``,
-    ``energy_balance``, and ``<method>/embedding``, ``/ensemble``, ``/energies`` and ``/balance``.
-    The steady state is drawn over the sweep, and everything else at the sweep's last point.
+    The keys are a store's group names: ``forces``, ``steady_state``, ``outcomes``, ``quantum``,
+    ``rates``, ``energy_balance``, and ``<method>/embedding``, ``/ensemble``, ``/energies`` and
+    ``/balance``. Results are drawn over the sweep, and everything else at the sweep's last point.
     """
     makers = (
         _steady_states,
+        _sticking,
         rate_figures,
         _electronic_forces,
         _adiabatic,

@@ -182,7 +182,7 @@ class Dynamics(_Section):
 
     title = "[dynamics]"
     methods: Annotated[list[str], BeforeValidator(_methods)] = Field(
-        ["non-markovian"], min_length=1
+        default=["non-markovian"], min_length=1
     )
     trajectories: Annotated[Count, Field(ge=1)] = 500
     seed: Count = 0

@@ -55,7 +55,7 @@ def stores():
 
 
 def changed():
-    for program in (programs.hot, programs.memory, programs.remembering):
+    for program in (programs.hot, programs.memory, programs.remembering, programs.drifted):
         nx.save(program(), f"{program.__name__}.zarr")
     pack("changed")
 

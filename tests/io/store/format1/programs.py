@@ -54,3 +54,9 @@ def remembering(samples=16):
     """An ensemble whose checkpoints hold those states."""
     times = {"duration": 100 * (samples - 1), "dt": 2, "interval": 100}
     return nx.propagate(memory(), 16, **times, seed=1, chunks=CHUNKS)
+
+
+def drifted(phi=(0.4,), samples=48):
+    """The same, for so long that rounding parts two releases' trajectories."""
+    times = {"duration": 1e4 * (samples - 1), "dt": 4, "interval": 1e4}
+    return nx.propagate(memory(phi), 16, **times, seed=1, chunks=CHUNKS)

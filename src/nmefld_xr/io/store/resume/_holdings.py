@@ -58,6 +58,9 @@ class Holdings:
     recorded
         The caller vouches for the settings too. What differs is then this version's doing, and
         the group keeps its stored scales, and gains no variables or attributes.
+    drifting
+        The caller vouches that no sample is edited. Trajectories may then have drifted from the
+        stored ones by the growth of rounding, and must agree only where each chunk begins.
     derived
         The dataset is cheap, and follows from other groups. It replaces what does not match.
     """
@@ -72,10 +75,12 @@ class Holdings:
         alone: bool = False,
         trusted: bool = False,
         recorded: bool = False,
+        drifting: bool = False,
         derived: bool = False,
     ) -> None:
         self.store, self._path, self._folder = store, path, store.folder / path
         self._origin, self._trusted = inherited(dataset), trusted or recorded
+        self._drifting = drifting
         self._leaving = [each for each in store.groups if each != path and alone]
         self._variables = {str(name): each for name, each in dataset.variables.items()}
         self._new = given = Group.of(dataset)
@@ -131,12 +136,15 @@ class Holdings:
         if self._trusted and old.attrs.get("stage") == "embedding":
             self._drop_torn_points(old, new)
         try:
-            self._compare(Reuse(self._folder, old, new, self._variables, self._chunks), recorded)
+            self._compare(self._reuse(old, new), recorded)
         except Differs as error:
             causes = list(changed_values(settings(old.attrs), settings(new.attrs)))
             raise self._refusal([f"the values of {error} differ", *causes]) from None
         if not self._trusted:  # the store is to hold the very dataset that was given
             self._new = dataclasses.replace(new, labels=given.labels)
+
+    def _reuse(self, old: Group, new: Group) -> Reuse:
+        return Reuse(self._folder, old, new, self._variables, self._chunks, self._drifting)
 
     @staticmethod
     def _with_stored_chunks(new: Group, old: Group) -> Group:

@@ -17,7 +17,7 @@ from nmefld_xr.io.store.resume._holdings import Holdings, described
 from nmefld_xr.io.store.resume._matching import digest, only_appends
 from nmefld_xr.io.store.resume._missing_chunks import Target, write_missing
 from nmefld_xr.io.store.resume._record import RECORD, Record
-from nmefld_xr.io.store.resume._reuse import Differs, Reuse
+from nmefld_xr.io.store.resume._reuse import Differs
 
 
 class Plan(Holdings):
@@ -98,9 +98,8 @@ class Plan(Holdings):
         return found
 
     def _check_dropped(self, old: Group) -> None:
-        reuse = Reuse(self._folder, old, self._new, self._variables, self._chunks)
         try:
-            reuse.check_dropped(self._files)
+            self._reuse(old, self._new).check_dropped(self._files)
         except Differs as error:
             for name in self._new.bulk:
                 (self._folder / name / PARKED).clear()

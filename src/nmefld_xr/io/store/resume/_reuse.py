@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -22,6 +23,8 @@ from nmefld_xr.io.store.resume._record import Record
 from nmefld_xr.schema import Array
 
 CHECKPOINT = "checkpoint"
+#: Trajectories that drift apart are compared over one part in so many of each chunk.
+_BEGINNING = 16
 
 
 class Likeness(Enum):
@@ -76,8 +79,16 @@ def _flat(array: StoredArray, index: Index) -> int:
     return int(np.ravel_multi_index(index, array.grid)) if index else 0
 
 
-def _compare(array: StoredArray, folder: Folder, index: Index, file: str, block: Any) -> Likeness:
-    return likeness(array.read(folder, index, file), block)
+def _compare(
+    drifting: bool, array: StoredArray, folder: Folder, index: Index, file: str, block: Any
+) -> Likeness:
+    found = likeness(stored := array.read(folder, index, file), block)
+    if found is Likeness.OTHER and drifting and {"trajectory", "t"} <= {*array.dims}:
+        axis = array.dims.index("t")
+        first = np.arange(stored.shape[axis])[: max(2, array.chunks[axis] // _BEGINNING)]
+        starts = (np.reshape(each, stored.shape).take(first, axis) for each in (stored, block))
+        return found if likeness(*starts) is Likeness.OTHER else Likeness.ROUNDED
+    return found
 
 
 @dataclass
@@ -89,13 +100,16 @@ class Reuse:
     new: Group
     variables: Mapping[str, xr.Variable]
     chunks: Mapping[str, Chunks]
+    drifting: bool
 
     def _part(self, name: str, index: Index) -> xr.Variable | None:
         indexers = counterpart(self.old, self.new, name, index)
         return None if indexers is None else self.variables[name].isel(indexers)
 
     def _likeness(self, name: str, index: Index, values: Any) -> Likeness:
-        found = likeness(self.old.arrays[name].read(self.folder / name, index), values)
+        found = _compare(
+            self.drifting, self.old.arrays[name], self.folder / name, index, "", values
+        )
         if found is Likeness.OTHER:
             raise Differs(name)
         return found
@@ -115,7 +129,7 @@ class Reuse:
             if (part := self._part(name, index)) is not None:
                 self._likeness(name, index, part.values)
         for index, (file, _) in list(chunks.kept.items()):
-            found = _compare(array, self.folder / name, index, file, data[array.cut(index)])
+            found = _compare(False, array, self.folder / name, index, file, data[array.cut(index)])
             if found is Likeness.OTHER:
                 raise Differs(name)
             if found is Likeness.ROUNDED and exactly:
@@ -175,9 +189,9 @@ class Reuse:
         computed = any(unproved.values())
         if CHECKPOINT in unproved and self._is_chained(CHECKPOINT):
             checkpoints = unproved.pop(CHECKPOINT)
-            if record.first_release and self.old.attrs.get("embedding_method") == "path":
-                # That release left the signs of the memory's states to chance. No sample shows
-                # them, so the samples are compared with a run from t = 0.
+            signed = record.first_release and self.old.attrs.get("embedding_method") == "path"
+            if signed and not self.drifting:
+                # That release gave the memory's states other signs, which no sample shows.
                 for index in checkpoints:
                     del self.chunks[CHECKPOINT].kept[index]
             else:
@@ -200,7 +214,7 @@ class Reuse:
             if found is Likeness.ROUNDED and id(each) in names and not self._is_chained(name):
                 del self.chunks[name].kept[index]
 
-        compute_chunks([*targets.values(), *others], _compare, judge)
+        compute_chunks([*targets.values(), *others], partial(_compare, self.drifting), judge)
         return computed
 
     def _first_dropped(self, names: Iterable[str], like: Mapping[str, Target]) -> list[Target]:
@@ -232,11 +246,11 @@ class Reuse:
             if name != CHECKPOINT and self.variables[name].chunks is not None
             for index in self.chunks[name].dropped
         ]
-        drifting = False
+        parted = False
         for *_, name, index in sorted(order):
             array, indexers = self.new.arrays[name], counterpart(self.old, self.new, name, index)
             chained = CHECKPOINT in self.new.bulk and "trajectory" in array.dims
-            if indexers is None or (chained and drifting):
+            if indexers is None or (chained and parted):
                 continue
 
             def read(at: Index, name: str = name) -> Array:
@@ -246,4 +260,4 @@ class Reuse:
                 np.arange(n)[indexers[d]] for d, n in zip(array.dims, array.shape, strict=True)
             ]
             found = self._likeness(name, index, array.take(read, wanted))
-            drifting |= chained and found is Likeness.ROUNDED
+            parted |= chained and found is Likeness.ROUNDED
