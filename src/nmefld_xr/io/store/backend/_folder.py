@@ -28,6 +28,9 @@ PARTIAL = ".partial"
 
 #: Requests to a remote store that are under way at once.
 _REQUESTS = 16
+#: Bytes in one write. A larger one has Linux take huge pages for its cache, which a virtual machine
+#: must first fetch from its host, at three times the cost of the write.
+_PIECE = 2**18
 
 
 @contextlib.contextmanager
@@ -162,7 +165,8 @@ class Folder:
 
         def fill(path: str) -> None:
             with open(path, "wb") as stream:
-                stream.writelines(parts)
+                for part in map(memoryview, parts):
+                    stream.writelines(part[i : i + _PIECE] for i in range(0, len(part), _PIECE))
 
         with self.attempting("write", file):
             if self.local:
