@@ -325,9 +325,12 @@ def rough_cells(tensors: Array, grid: Grid, boundaries: Sequence[str]) -> Array:
     allowed = -(_DIP if rank == 1 else _TENSOR_DIP) * around
     parity = parity_of("markovian_friction", modes) if rank == modes else 1.0
     spline = Spline(tensors, grid, boundaries, parity)
-    for share in np.sin(np.linspace(0, np.pi / 2, 15 if modes == 1 else 5)[1:-1]) ** 2:
-        probes = [x[:-1] + share * np.diff(x) if len(x) > 1 else x for x in grid]
-        rough |= (positive & (lowest(spline.on(probes)) < allowed)).any(axis=-1)
+    shares = np.sin(np.linspace(0, np.pi / 2, 15 if modes == 1 else 5)[1:-1, None]) ** 2
+    # A short line takes all its probes at once. Anything larger would need too much memory.
+    for share in [shares] if modes == 1 and tensors.size <= _LONG else shares:
+        probes = [np.ravel(x[:-1] + share * np.diff(x)) if len(x) > 1 else x for x in grid]
+        found = lowest(spline.on(probes)).reshape(-1, *rough.shape, len(positive))
+        rough |= (positive & (found < allowed)).any(axis=(0, -1))
     return rough
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -24,6 +24,10 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _is_limited() -> bool:
+    return all(pool.get_num_threads() == 1 for pool in _pools().lib_controllers)
+
+
 def _in_a_passing_thread(action: Callable[[], Any]) -> Any:
     """threadpoolctl ignores all other threads for as long as the one that set a limit lives."""
     with ThreadPoolExecutor(1) as executor:
@@ -39,12 +43,12 @@ def single_threaded() -> Iterator[None]:
     global _users, _limit
     with _lock:
         pools = _pools()
-        if _users == 0 and any(pool.get_num_threads() != 1 for pool in pools.lib_controllers):
+        if _users == 0 and not _is_limited():
             _limit = _in_a_passing_thread(lambda: pools.limit(limits=1))
         _users += 1
     try:
         # The second limit is for the libraries in which it belongs to each thread.
-        with pools.limit(limits=1), interruptible():
+        with nullcontext() if _is_limited() else pools.limit(limits=1), interruptible():
             yield
     finally:
         with _lock:

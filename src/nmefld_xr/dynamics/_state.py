@@ -48,8 +48,9 @@ class State:
         ended = self.words[:, [STATUS]] != Status.COMPLETED
         words = np.where(ended & (np.arange(_WORDS) < STATUS), 0, self.words)
         parts = self.phase, words, np.where(ended, 0, self.auxiliary)
-        packed = np.hstack([np.ascontiguousarray(part).view(np.uint32) for part in parts])
-        return np.pad(packed, ((0, 0), (0, length - packed.shape[1])))
+        packed = [np.ascontiguousarray(part).view(np.uint32) for part in parts]
+        unused = length - sum(part.shape[1] for part in packed)
+        return np.hstack([*packed, np.zeros((len(words), unused), np.uint32)])
 
     def in_blocks(self) -> tuple[Array, Array, Array]:
         """The arrays as (block, row, lane). The lanes that fill the last block count as ended."""

@@ -1,5 +1,6 @@
 """The arrays that the compiled integrator works on, and what it is compiled for."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -127,7 +128,7 @@ class Work(NamedTuple):
 
 def aligned(shape: tuple[int, ...], dtype: type, fill: float | Array | None = 0) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = int(math.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     array: Array = raw[start : start + size].view(dtype).reshape(shape)
