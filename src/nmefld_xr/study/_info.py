@@ -1,6 +1,7 @@
 """What a store holds, and how complete it is."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from nmefld_xr.study import _terminal
 
 #: The groups that sum up a study. They are written last.
 RESULTS = ("rates", "outcomes", "steady_state")
+#: The end of a group that holds one sweep point's ensemble.
+_POINT = re.compile(r"/point-\w+$")
 
 
 def is_whole(store: Store, path: str) -> bool:
@@ -66,7 +69,8 @@ def _settings(groups: Mapping[str, Group]) -> Iterator[str]:
     """Parameters and settings, each once if all groups agree on it."""
     found: dict[str, dict[str, str]] = {}
     for path, group in groups.items():
-        values = {name: _terminal.label(group.labels[name]) for name in group.layout.parameters}
+        parameters = () if _POINT.search(path) else group.layout.parameters
+        values = {name: _terminal.label(group.labels[name]) for name in parameters}
         for name in values:
             if (unit := group.arrays[name].attrs.get("units", "1")) != "1":
                 values[name] += f" {unit}"
@@ -81,6 +85,7 @@ def _settings(groups: Mapping[str, Group]) -> Iterator[str]:
             yield f"  model = {', '.join(json.loads(text)['kind'] for text in texts)}"
         elif name not in ("stage", "embedding_method", "balance_method"):
             parts = [text if len(texts) == 1 else f"{text} ({at})" for text, at in texts.items()]
+            parts = parts if len(parts) <= 6 else [*parts[:5], f"and {len(parts) - 5} more"]
             yield f"  {name} = {'; '.join(parts)}"
 
 

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from stores import fingerprint, walk
 
 import nmefld_xr as nx
+from nmefld_xr.io.store.format import Group
+from nmefld_xr.schema import VARIABLES
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:numpy.ndarray size changed")
 
@@ -199,3 +201,9 @@ def test_bad_arguments(tmp_path, dataset, options, message):
     with pytest.raises(nx.InputError, match=message):
         nx.save(dataset, tmp_path / "a.zarr", **options)
     assert not os.listdir(tmp_path)
+
+
+def test_a_store_tells_the_schemas_newer_dimensions_from_a_sweep():
+    declared = VARIABLES["control_variate"].dimensions(("x",))
+    dataset = walk().assign(control_variate=(("phi", *declared), np.zeros((2, 8, 10, 3))))
+    assert Group.of(dataset).layout.sweep == {"phi": 2}

@@ -107,11 +107,11 @@ class Group:
 
     @cached_property
     def layout(self) -> Layout:
-        """Found from the coordinates and the sizes alone."""
-        coordinates = {name: (self.arrays[name].dims, self.labels[name]) for name in self.labels}
-        sizes = {f" {dim}": (dim, np.broadcast_to(0, size)) for dim, size in self.sizes.items()}
-        frame = xr.Dataset(sizes, xr.Coordinates(coordinates, indexes={}), self.attrs)
-        return Layout.of(frame)
+        """Found without the bulk, whose names tell which dimensions are the schema's."""
+        values = {name: np.broadcast_to(0, a.shape) for name, a in self.bulk.items()} | self.labels
+        variables = {name: (a.dims, values[name], a.attrs) for name, a in self.arrays.items()}
+        coordinates = xr.Coordinates({n: variables.pop(n) for n in self.labels}, indexes={})
+        return Layout.of(xr.Dataset(variables, coordinates, self.attrs))
 
     def to_draft(self) -> dict[str, Any]:
         """Everything for one file, which can be replaced atomically."""
