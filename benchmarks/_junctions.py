@@ -9,6 +9,16 @@ import nmefld_xr as nx
 BOLTZMANN = 8.617333e-5
 
 
+def _pattern(rng, sites):
+    """A coupling to sites or to bonds: one of them, or all with random signs and sizes."""
+    bonds = int(sites > 1 and rng.random() < 0.5)
+    pattern = rng.uniform(-1, 1, sites - bonds)
+    pattern /= abs(pattern).max()
+    if rng.random() < 0.5:
+        pattern *= abs(pattern) == 1
+    return np.diag(pattern, bonds) + bonds * np.diag(pattern, -bonds)
+
+
 @dataclass(frozen=True)
 class Junction:
     """A chain h + slope · x between two leads, or with `spin` one level that both leads touch."""
@@ -39,18 +49,21 @@ class Junction:
         sites = 2 - spin if interaction else int(rng.integers(1, 7))
         hopping = np.diag(rng.uniform(0.05, 0.3, sites - 1), 1)
         h = np.diag(rng.uniform(-0.4, 0.4, sites)) + hopping + hopping.T
-        # Sites or bonds: one of them, or all with random signs and sizes.
-        bonds = int(sites > 1 and rng.random() < 0.5)
-        pattern = rng.uniform(-1, 1, sites - bonds)
-        pattern /= abs(pattern).max()
-        if rng.random() < 0.5:
-            pattern *= abs(pattern) == 1
-        slope = np.diag(pattern, bonds) * rng.uniform(0.05, 0.5) * np.sqrt(2 * frequency * gamma)
-        slope = slope + bonds * slope.T
+        slope = _pattern(rng, sites) * rng.uniform(0.05, 0.5) * np.sqrt(2 * frequency * gamma)
         if spin:
             h, slope = (np.kron(each, np.eye(2)) for each in (h, slope))
         bandwidth = rng.choice([10.0, np.inf])
         return cls(h, slope, interaction, spin, frequency, gamma, kT, bias, bandwidth)
+
+    @classmethod
+    def strong(cls, seed):
+        """Up to two warm and narrow levels with strong coupling, for the quantum solver."""
+        rng = np.random.default_rng([1, seed])
+        frequency, gamma = np.exp(rng.uniform(*np.log([[0.05, 0.04], [0.15, 0.2]])))
+        sites = 1 + (rng.random() < 0.9)
+        h = np.diag(rng.uniform(-0.25, 0.25, sites)) + rng.uniform(0, 0.2) * (1 - np.eye(sites))
+        slope = _pattern(rng, sites) * rng.uniform(0.2, 0.6) * np.sqrt(2 * frequency * gamma)
+        return cls(h, slope, 0.0, False, frequency, gamma, 0.025, rng.uniform(0, 0.6), 10.0)
 
     def model(self):
         h, slope = self.h, self.slope

@@ -109,7 +109,8 @@ def quantum(junction, forces):
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = nx.quantum_steady_state(junction.model(), tolerance=GOOD).compute()
+        result = nx.quantum_steady_state(junction.model(), tolerance=GOOD)
+        result = result[["excitation", "converged"]].compute()
     return float(result.excitation) if result.converged else None
 
 

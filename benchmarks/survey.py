@@ -1,6 +1,6 @@
 """Run seeded random junctions with every default, and compare them with independent values.
 
-    python benchmarks/survey.py [--first 1000] [--count 200] [--limit 600] [--figure FILE]
+    python benchmarks/survey.py [--first 1000] [--count 200] [--family ordinary] [--figure FILE]
 
 Each junction adds a line to `--out`, and a run that was stopped goes on from there. The exit status
 is 1 if a junction crashed, or if a result marked reliable is off by 5% and by three errors.
@@ -20,6 +20,12 @@ from _junctions import Junction
 from _references import REFERENCES
 
 import nmefld_xr as nx
+
+#: How each family is drawn, and the theories that may check it.
+FAMILIES = {
+    "ordinary": (Junction.of, REFERENCES),
+    "strong": (Junction.strong, {"quantum solver": REFERENCES["quantum solver"]}),
+}
 
 
 class OutOfTime(BaseException):
@@ -41,18 +47,19 @@ def limited(seconds):
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def reference(junction, forces, limit):
+def reference(junction, forces, theories, limit):
     """The first theory that holds and finishes, and its value."""
-    for name, theory in REFERENCES.items():
+    for name, theory in theories.items():
         with suppress(OutOfTime, nx.InputError), limited(limit):
             if (value := theory(junction, forces)) is not None:
                 return {"theory": name, "reference": float(value)}
     return {}
 
 
-def run(seed, limit=600.0, reference_limit=600.0):
+def run(seed, limit=600.0, reference_limit=600.0, family="ordinary"):
     """One junction's record. `outcome` is reliable, flagged, unfinished or crashed."""
-    junction = Junction.of(seed)
+    draw_junction, theories = FAMILIES[family]
+    junction = draw_junction(seed)
     record = {"seed": seed, "junction": str(junction), "interacting": bool(junction.interaction)}
     start = time.process_time()
     with dask.config.set(scheduler="sync"), warnings.catch_warnings(record=True) as caught:
@@ -75,9 +82,9 @@ def run(seed, limit=600.0, reference_limit=600.0):
             "doubt": str(result.doubt.item()),
             "warnings": [str(each.message) for each in caught],
         }
-        names = "excitation", "excitation_error", "excitation_method_error"
+        names = "excitation", "excitation_error", "excitation_method_error", "noise_correction"
         record |= {name: float(result[name]) for name in names}
-        return record | reference(junction, forces, reference_limit)
+        return record | reference(junction, forces, theories, reference_limit)
 
 
 def is_wrong(record):
@@ -137,23 +144,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--family", choices=FAMILIES, default="ordinary")
     parser.add_argument("--limit", type=float, default=600, help="CPU seconds for a junction")
     parser.add_argument("--reference-limit", type=float, default=60, help="and for a reference")
-    parser.add_argument("--out", type=Path, default=Path("results/survey.jsonl"))
-    parser.add_argument("--figure", type=Path, default=Path("results/survey.png"))
+    parser.add_argument("--out", type=Path, help="by default results/FAMILY.jsonl")
+    parser.add_argument("--figure", type=Path, help="by default beside it")
     options = parser.parse_args()
+    options.out = options.out or Path(f"results/{options.family}.jsonl")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.touch()
     done = {each["seed"]: each for each in map(json.loads, options.out.read_text().splitlines())}
     seeds = range(options.first, options.first + options.count)
-    for seed in sorted(set(seeds) - set(done), key=lambda s: (Junction.of(s).interaction > 0, s)):
-        done[seed] = record = run(seed, options.limit, options.reference_limit)
+    for seed in sorted(set(seeds) - set(done)):
+        done[seed] = record = run(seed, options.limit, options.reference_limit, options.family)
         with options.out.open("a") as file:
             print(json.dumps(record), file=file)
         print(seed, record["junction"], record["outcome"], "WRONG" * is_wrong(record), flush=True)
     records = [done[seed] for seed in seeds]
     print(summary(records))
-    draw(records, options.figure)
+    draw(records, options.figure or options.out.with_suffix(".png"))
     return any(
         each["outcome"] == "crashed" or (each["outcome"] == "reliable" and is_wrong(each))
         for each in records

@@ -11,11 +11,11 @@ from scipy.optimize import brentq
 
 from nmefld_xr.balance._foresee import is_thermal, surface_of
 from nmefld_xr.balance._several_wells import SeveralWells
-from nmefld_xr.balance.orbits import Diffusion, Surface, floquet, interpolant, rates_on
+from nmefld_xr.balance.orbits import Diffusion, Surface, floquet
 from nmefld_xr.core import Point, map_points
 from nmefld_xr.electronic import electronic_forces, negf
 from nmefld_xr.embedding.common import reconciled
-from nmefld_xr.embedding.path import Cycle
+from nmefld_xr.embedding.path import Cycle, interpolant, rates_on
 from nmefld_xr.errors import InputError, warn
 from nmefld_xr.models import Model
 from nmefld_xr.schema import (

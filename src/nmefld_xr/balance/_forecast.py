@@ -119,7 +119,12 @@ class Forecast(ABC):
 
     @property
     def spurious_heat(self) -> float:
-        """⟨p²/m⟩ less its quantum value, which is known in equilibrium with quantum noise."""
+        """⟨p²/m⟩ less its quantum value, or NaN if that is not known."""
+        return np.nan
+
+    @property
+    def spurious_heat_error(self) -> float:
+        """Its uncertainty, where it holds all that classical nuclei get wrong."""
         return np.nan
 
     @property

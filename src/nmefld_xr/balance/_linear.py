@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from nmefld_xr.balance.orbits import in_use, nearest_nodes
+from nmefld_xr.balance.orbits import nearest_nodes
 from nmefld_xr.core import Point, adjoint
 from nmefld_xr.embedding.common import friction_spectrum, noise_spectrum
+from nmefld_xr.embedding.path import in_use
 from nmefld_xr.schema import FRICTION, NOISE, Array, ComplexArray, FloatArray
 
 #: In eV. Electronic transitions far above Ω still shake the momentum, once they are scaled up.

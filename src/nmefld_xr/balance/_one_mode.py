@@ -86,8 +86,27 @@ class OneMode(Forecast):
             flux = leaf.density[-1] * leaf.mean(leaf.energy) / self.tree.chain(well)[0].period[-2]
             return float(climb + 1 / flux)
 
+    @cached_property
+    def _fourth_order(self) -> bool:
+        """Whether the embedding knows its quantum heat, which is that of the deepest well alone.
+
+        Wells that the zero-point motion spans count as one.
+        """
+        if not np.isfinite(self.point.arrays.get("quantum_heat", np.nan)):
+            return False
+        centres = self.surface.centres[:, 0]
+        distance = np.abs(centres[self.likely] - centres[self.tree.potential(centres).argmin()])
+        return bool(distance.max() ** 2 * self.mass[0] * self.point["mode_frequency"][0] < 2)
+
+    @property
+    def spurious_heat_error(self) -> float:
+        return float(self.point["quantum_heat_error"]) if self._fourth_order else np.nan
+
     @property
     def spurious_heat(self) -> float:
+        """From the embedding, or else from the thermal energy in equilibrium."""
+        if self._fourth_order:
+            return 0.0 if "noise_correction" in self.point else float(self.point["quantum_heat"])
         if not self._quantum:
             return np.nan
         frequencies = [np.sqrt(each.stiffness[0, 0] / self.mass[0]) for each in self.vibrations]
@@ -99,6 +118,8 @@ class OneMode(Forecast):
     @property
     def noise_correction(self) -> float:
         """Only for heat that arises on the orbits. An error at rest is the fit's, or is meant."""
+        if self._fourth_order:
+            return float(self.point["quantum_noise_factor"])
         main = int(self.weights.argmax())
         right = quantum_energy(self.surface.frequencies[main, 0], self.kT)
         excess = self.spurious_heat / (2 * self.weights @ self._mean(self.states.kinetic))

@@ -22,8 +22,7 @@ WORDS = {
         "Compare with surface hopping or quantum_steady_state.",
     ),
     "quantum": (
-        "The coupling is too strong for classical nuclei, since the heating changes within their "
-        "zero-point motion",
+        "The coupling is too strong for classical nuclei with so few quanta",
         "Compare with quantum_steady_state.",
     ),
     "zero-point": (
@@ -220,6 +219,19 @@ class Evidence:
         energy = self.point.arrays.get("excitation", 0.0) * self.frequency
         return np.asarray(thermal + 0.2 * np.maximum(energy - temperature, 0))
 
+    def _unquantised(
+        self, spread: FloatArray, noise: FloatArray, dropped: FloatArray
+    ) -> Iterator[tuple[str, Array]]:
+        """Rough errors of classical nuclei, for want of the quantum theory of fourth order."""
+        mass, temperature = self.point["mode_mass"], self.temperature
+        if np.isnan(self.point.arrays.get("spurious_heat", np.nan)):
+            quantum = _BY_CURVATURE * spread * _ratio(self._curvature(), noise * mass)
+            share = np.minimum(_ratio(quantum, temperature), dropped)
+            yield "quantum", temperature * share / (1 + share)
+        if not self.run.classical_noise and self.run.method != "markovian":
+            yield "zero-point", self._two_quanta()
+        yield "kicks", _KICKS * self._each("kick_variance") / mass
+
     def in_steady_state(self) -> Iterator[tuple[str, Array]]:
         """Each cause, with the error that it makes in each mode's energy."""
         run, temperature = self.run, self.temperature
@@ -238,16 +250,11 @@ class Evidence:
             dropped = spread * _ratio(2 * temperature * self._dropped(), noise)
             floor = 0.0 if run.method == "markovian" else 0.25
             uncertain = dropped * np.minimum(floor + 3 * _ratio(heated, temperature), 1)
-            momentum = self.point["mode_mass"] * temperature
-            quantum = (
-                _BY_CURVATURE * spread * _ratio(self._curvature(), noise * self.point["mode_mass"])
-            )
-            if np.isnan(self.point.arrays.get("spurious_heat", np.nan)):
-                share = np.minimum(_ratio(quantum, temperature), dropped)
-                yield "quantum", temperature * share / (1 + share)
-            if not run.classical_noise and run.method != "markovian":
-                yield "zero-point", self._two_quanta()
-            yield "kicks", temperature * _KICKS * _ratio(self._each("kick_variance"), momentum)
+            if np.isfinite(error := self.point.arrays.get("spurious_heat_error", np.nan)):
+                yield "quantum", np.hypot([self.point["spurious_heat"]], error)
+                uncertain = 0 * uncertain
+            else:
+                yield from self._unquantised(spread, noise, dropped)
             if "missed_friction" in self.point:
                 used = np.maximum(noise - self._each("missed_noise"), 1e-6 * noise)
                 damped = 1 + _ratio(2 * temperature * self._each("missed_friction"), used)

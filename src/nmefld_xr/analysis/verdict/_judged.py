@@ -1,5 +1,6 @@
 """`judged`: the verdict on a result from an ensemble, with labels and laziness."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -60,6 +61,10 @@ def _judge(kind: str, run: Run, point: Point) -> dict[str, Any]:
     results = {"excitation_method_error": np.nan * point.arrays.get("excitation", np.ones(1))}
     if not all(name in point for name in _MOTION):
         return results | verdict(doubts)
+    if kind == "correlation" and np.isfinite(point.arrays.get("spurious_heat_error", np.nan)):
+        # The theory of fourth order vouches for the mean energy alone.
+        rest = {name: each for name, each in point.arrays.items() if "spurious" not in name}
+        point = replace(point, arrays=rest)
     evidence = Evidence(run, point)
     errors: list[tuple[str, float]]
     with np.errstate(all="ignore"):

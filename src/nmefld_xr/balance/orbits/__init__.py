@@ -1,7 +1,6 @@
 """Wells, the orbits in them, and the energy that is gained and lost on each orbit."""
 
 from nmefld_xr.balance.orbits._basins import POINTS, Surface, basins, nearest_nodes, quantum_energy
-from nmefld_xr.balance.orbits._cycle import in_use, interpolant, rates_on
 from nmefld_xr.balance.orbits._diffusion import Diffusion
 from nmefld_xr.balance.orbits._floquet import floquet
 from nmefld_xr.balance.orbits._tree import States, Tree
@@ -14,9 +13,6 @@ __all__ = [
     "Tree",
     "basins",
     "floquet",
-    "in_use",
-    "interpolant",
     "nearest_nodes",
     "quantum_energy",
-    "rates_on",
 ]

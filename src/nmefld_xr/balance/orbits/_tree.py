@@ -18,9 +18,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from nmefld_xr.balance.orbits._basins import Surface
-from nmefld_xr.balance.orbits._cycle import interpolant, rates_on
 from nmefld_xr.balance.orbits._diffusion import IMPASSABLE, Diffusion
-from nmefld_xr.embedding.path import Cycle
+from nmefld_xr.embedding.path import Cycle, interpolant, rates_on
 from nmefld_xr.schema import Array, FloatArray
 
 _DRIVEN, _SAMPLED = Cycle(1.0, 256), Cycle(1.0, 64)

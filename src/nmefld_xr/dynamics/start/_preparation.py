@@ -27,7 +27,16 @@ from nmefld_xr.dynamics.start._initial import Phase, Sampler
 from nmefld_xr.dynamics.tables import Table
 from nmefld_xr.electronic.survey import LONGEST
 from nmefld_xr.embedding.common import PROBES, gauges
-from nmefld_xr.schema import FRICTION, GAUGES, NOISE, PREPARATION, SCALES, Array, Layout
+from nmefld_xr.schema import (
+    FRICTION,
+    GAUGES,
+    NOISE,
+    PREPARATION,
+    QUANTUM_HEAT,
+    SCALES,
+    Array,
+    Layout,
+)
 
 #: The values of `initial` that ask for the steady state: where it is needed, and everywhere.
 STEADY = ("auto", "stationary")
@@ -84,6 +93,7 @@ def _expectations(found: Forecast, factor: float) -> dict[str, Any]:
         "expected_excitation_error": found.excitation
         * (found.accuracy + 2 * strength + found.weight_error),
         "spurious_heat": found.spurious_heat,
+        "spurious_heat_error": found.spurious_heat_error,
         "expected_relaxation_time": found.relaxation_time / factor,
     }
 
@@ -103,7 +113,7 @@ def _prepare(
         "start_bias": 0.0,
     }
     plan |= {name: point[name] for name in _SCALED if name in point}
-    tables = (each for name, each in point.arrays.items() if name not in SCALES)
+    tables = (each for name, each in point.arrays.items() if name not in (*SCALES, *QUANTUM_HEAT))
     if not all(np.isfinite(each).all() for each in tables):  # the integrator says which
         return plan | dict.fromkeys(_OWN_GAUGES, np.full((*shape, len(frequency)), np.nan))
     own, damping = _probe(point)
@@ -169,7 +179,8 @@ class Preparation:
         boundaries = layout.boundaries(embedding)
         thermal = is_thermal(embedding.attrs)
         tables = ("potential", "bare_force", "adiabatic_force", "current", "memory_parity")
-        inputs = [name for name in (*SCALES, *tables, *FRICTION, *NOISE) if name in held]
+        wanted = (*SCALES, *tables, *FRICTION, *NOISE, *QUANTUM_HEAT)
+        inputs = [name for name in wanted if name in held]
         kernel = partial(_prepare, initial, boundaries, thermal)
         plans = point_objects(kernel, embedding, inputs, name="prepare")
         chunks = {str(dim): (size,) for dim, size in embedding.sizes.items()}

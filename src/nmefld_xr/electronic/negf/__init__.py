@@ -3,10 +3,12 @@
 from nmefld_xr.electronic.negf._exponentials import WIDE, Extended, Resonances, Terms, Thermal
 from nmefld_xr.electronic.negf._fermi import fermi_poles
 from nmefld_xr.electronic.negf._greens import check_reach, kernels, spectra
+from nmefld_xr.electronic.negf._two_loop import Heating, two_loop
 
 __all__ = [
     "WIDE",
     "Extended",
+    "Heating",
     "Resonances",
     "Terms",
     "Thermal",
@@ -14,4 +16,5 @@ __all__ = [
     "fermi_poles",
     "kernels",
     "spectra",
+    "two_loop",
 ]

@@ -21,12 +21,22 @@ from nmefld_xr.embedding.common import (
 )
 from nmefld_xr.embedding.fit import noise_embedding
 from nmefld_xr.embedding.path._orbitals import Orbitals
+from nmefld_xr.embedding.path._quantum_heat import quantum_heat
 from nmefld_xr.embedding.path._reduced import Electrons
 from nmefld_xr.embedding.path._reduction import everywhere, within_reach
 from nmefld_xr.embedding.path._yardstick import Target
 from nmefld_xr.errors import InputError, check_count, check_memory, warn
 from nmefld_xr.models import Model, System, check_model
-from nmefld_xr.schema import SCALES, Array, FloatArray, Layout, require
+from nmefld_xr.schema import (
+    FRICTION,
+    NOISE,
+    QUANTUM_HEAT,
+    SCALES,
+    Array,
+    FloatArray,
+    Layout,
+    require,
+)
 
 _TOLERANCE = 1e-2
 #: The memory is accurate up to this many times the vibration's frequency. A large orbit sweeps the
@@ -38,6 +48,7 @@ _CHECKED = 24
 _UNFELT = 5
 
 _TRUNCATION = ("hierarchy_tier", "fermi_poles")
+_WELL = ("mode_mass", "mode_frequency", "potential", "bare_force", "adiabatic_force")
 _TABLES = (
     "memory_drift",
     "memory_input",
@@ -142,6 +153,10 @@ def _memory(
     }
 
 
+def _quantum_heat(model: Model, boundary: str, point: Point) -> dict[str, float]:
+    return quantum_heat(model._at(point.parameters), boundary, point)
+
+
 def _check_forces(model: Model, forces: xr.Dataset) -> list[str]:
     """Check that `forces` belong to `model`, and list what the kernel reads from them."""
     inputs = spectral_inputs(forces, ["friction_spectrum"])
@@ -183,7 +198,8 @@ def path_memory(
 
     These equations are reduced to a few stable states, on one basis for all x, at a cost that grows
     as the cube of the number of sites. The noise remains that of the steady state at the present
-    position.
+    position. For a linear coupling of one mode without interactions, the embedding also records
+    how far its steady state is from the quantum one, which a default run of `propagate` corrects.
 
     Parameters
     ----------
@@ -256,4 +272,12 @@ def path_memory(
         name="path-memory",
         sizes=dict.fromkeys(("state", "state_other"), sizes[-1]),
     )
-    return embedding.assign(memory).assign_attrs(attrs)
+    embedding = embedding.assign(memory)
+    if len(model.modes) == 1:
+        read = [name for name in (*_WELL, *FRICTION, *NOISE) if name in embedding]
+        (boundary,) = Layout.of(forces).boundaries(forces)
+        kernel = partial(_quantum_heat, model, boundary)
+        embedding = embedding.assign(
+            map_points(kernel, embedding, read, tuple(QUANTUM_HEAT), name="quantum-heat")
+        )
+    return embedding.assign_attrs(attrs)

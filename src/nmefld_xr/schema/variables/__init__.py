@@ -1,7 +1,7 @@
 """The declarations: one short file for each stage, and the table of them all."""
 
 from nmefld_xr.schema.variables._balance import VARIABLES as BALANCE
-from nmefld_xr.schema.variables._embedding import FRICTION, NOISE
+from nmefld_xr.schema.variables._embedding import FRICTION, NOISE, QUANTUM_HEAT
 from nmefld_xr.schema.variables._ensemble import Status
 from nmefld_xr.schema.variables._forces import COUNTING, INELASTIC, SCALES, SURFACES
 from nmefld_xr.schema.variables._quantum import VARIABLES as QUANTUM
@@ -26,6 +26,7 @@ __all__ = [
     "NOISE",
     "PREPARATION",
     "QUANTUM",
+    "QUANTUM_HEAT",
     "RATES",
     "SCALES",
     "SURFACES",

@@ -59,9 +59,16 @@ FIT = {
     "noise_vibration_error": Variable("x", "1", "relative error of the noise at Ω"),
 }
 
+#: What the quantum theory of fourth order says of a path memory's steady state.
+QUANTUM_HEAT = {
+    "quantum_heat": Variable("", "eV", "excess of the classical over the quantum energy"),
+    "quantum_heat_error": Variable("", "eV", "uncertainty of that excess"),
+    "quantum_noise_factor": Variable("", "1", "factor on the noise that removes that excess"),
+}
+
 SYMMETRY = {
     # Optional. Without it, every state keeps its sign in the mirror image of a mirrored grid.
     "memory_parity": Variable("state mode", "1", "sign of a state when a mode is mirrored"),
 }
 
-VARIABLES = FRICTION | NOISE | FIT | SYMMETRY
+VARIABLES = FRICTION | NOISE | FIT | QUANTUM_HEAT | SYMMETRY

@@ -31,10 +31,11 @@ PREPARATION = {
     "expected_excitation": Variable("mode", "1", "N_vib expected without trajectories"),
     "expected_excitation_error": Variable("mode", "1", "uncertainty of the expected N_vib"),
     "expected_relaxation_time": Variable("", "hbar/eV", "relaxation time of the energy in the run"),
-    "spurious_heat": Variable("", "eV", "expected excess over the quantum thermal energy"),
+    "spurious_heat": Variable("", "eV", "expected excess over the quantum energy"),
+    "spurious_heat_error": Variable("", "eV", "uncertainty of that excess"),
     "stationary_start": Variable("", "1", "whether the start was the stationary state", "bool"),
     "acceleration": Variable("", "1", "factor by which friction and noise were scaled"),
-    "noise_correction": Variable("", "1", "factor on the noise against zero-point heating"),
+    "noise_correction": Variable("", "1", "factor on the noise towards the quantum energy"),
     "start_bias": Variable("", "1", "bound on the relative bias from the start and the scaling"),
 }
 

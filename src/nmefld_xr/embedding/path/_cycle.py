@@ -11,7 +11,7 @@ import numpy as np
 
 from nmefld_xr.core import Point
 from nmefld_xr.embedding.common import Interpolant
-from nmefld_xr.embedding.path import Cycle
+from nmefld_xr.embedding.path._periodic import Cycle
 from nmefld_xr.schema import FRICTION, NOISE, VARIABLES, Array, FloatArray
 
 #: The variables on the way out, with the axes (step, orbit, ...) and no mode axes.
