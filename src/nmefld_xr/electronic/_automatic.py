@@ -18,9 +18,10 @@ from nmefld_xr.schema import FloatArray
 
 #: The error that is aimed at, and the one beyond which there is a warning.
 _AIM, _POOR = 0.01, 0.05
-#: The `heom.effort` for the whole grid that a hierarchy may take: always, if nothing cheaper comes
-#: within `_FAIR`, and for one trial at the probes.
-_CHEAP, _DEAR, _TRIAL, _FAIR = 5.0, 25.0, 8.0, 0.03
+#: The `heom.effort` that a hierarchy may take: for the whole grid, and for one trial at the probes.
+_DEAR, _TRIAL = 25.0, 8.0
+#: It may take that much to mend an error of this size, and less for a smaller one.
+_WORTH = 0.04
 #: The tier's error is measured with this many poles, and the search for their number ends at that.
 _FEW_POLES, _MOST_POLES = 4, 14
 #: Tier 3 errs by this share of its difference from tier 2: in other bands, and in wide ones.
@@ -163,7 +164,7 @@ def choose(
     for method, others, effort in dearer:
         error = comparison.felt(errors)
         better = error > _AIM and comparison.felt(others) < 0.7 * error
-        if better and effort <= (_DEAR if error > _FAIR else _CHEAP):
+        if better and effort <= _DEAR * min(error / _WORTH, 1):
             best, errors = method, others
     if (error := np.average(errors, weights=comparison.weights)) > _POOR:
         words = (
