@@ -66,12 +66,14 @@ class Layout:
             modes = tuple(str(mode) for mode in np.atleast_1d(dataset.variables["mode"].values))
         elif all(dim in dataset.coords and _declared(dataset, dim) for dim in ("atom", "axis")):
             modes = ()
-        names = {*dataset.sizes, *dataset.coords}
+        coordinates = dataset.coords
+        labels = [name for name in dataset.variables if name in coordinates]  # its own loop is slow
+        names = {*dataset.sizes, *labels}
         free = {name for name in names if name not in modes and not _declared(dataset, name)}
         sweep = {str(dim): size for dim, size in dataset.sizes.items() if dim in free}
         parameters = tuple(
             str(name)
-            for name in dataset.coords
+            for name in labels
             if name in free and set(dataset.variables[name].dims) <= set(sweep)
         )
         return cls(modes, sweep, parameters, _length_unit(dataset))

@@ -117,7 +117,11 @@ class TargetError(GivenSize):
     """
 
     def __init__(self, stages: Stages, groups: Groups, method: str, embedding: xr.Dataset) -> None:
-        super().__init__(stages, groups, method, embedding)
+        # Every point reads its tables whole, and stores them again. They are joined once for all.
+        lazy = {name: each for name, each in embedding.variables.items() if each.chunks}
+        grid = Layout.of(embedding).modes
+        whole = {n: v.chunk({dim: -1 for dim in grid if dim in v.dims}) for n, v in lazy.items()}
+        super().__init__(stages, groups, method, embedding.assign(whole))
         self._points = {f"{self._path}/{name}": each for name, each in _points(embedding)}
         self._in_time = self._dynamics.duration is None
         self._target = float(self._dynamics.target_error or 0)
