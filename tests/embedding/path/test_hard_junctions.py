@@ -58,6 +58,7 @@ def test_the_steady_state_is_that_of_quantum_theory(model, excitation):
 
     For three sites its rates are averaged over the motion. At the minimum alone they give 1.92,
     but their ratio falls from 3.5 to 1.3 between 1.5 oscillator lengths to either side of it.
+    The quantum theory of fourth order gives 2.12.
     """
     model = model()
     memory = nx.path_memory(model, forces=nx.electronic_forces(model, transport=False))

@@ -14,54 +14,6 @@ from nmefld_xr.balance import quantum_energy
 from nmefld_xr.core import Point
 from nmefld_xr.schema import Array, FloatArray, Status
 
-#: Each cause in words, and its remedy.
-WORDS = {
-    "kicks": (
-        "Friction theory is not valid here: the passage is too fast, or the coupling too strong, "
-        "for so narrow a level",
-        "Compare with surface hopping or quantum_steady_state.",
-    ),
-    "quantum": (
-        "The coupling is too strong for classical nuclei with so few quanta",
-        "Compare with quantum_steady_state.",
-    ),
-    "zero-point": (
-        "Zero-point motion is heated like a real one, as the friction changes within its range",
-        "Compare with quantum_steady_state, or in equilibrium use beads.",
-    ),
-    "markovian": (
-        "The Markovian limit misses the memory and the zero-point noise",
-        "Use path_memory, or decompose for forces from files.",
-    ),
-    "dropped": (
-        "This method drops the change of the electrons along the path within their memory time",
-        "Use path_memory, which needs a model.",
-    ),
-    "classical": (
-        "Classical noise misses the zero-point energy",
-        "Read the forces with noise='quantum' and decompose them, or use beads.",
-    ),
-    "leak": (
-        "Zero-point noise acts as heat, and helps over the barrier",
-        "Use reactive_flux with beads.",
-    ),
-    "fit": (
-        "The fit misses the friction or the noise where the trajectories went",
-        "Give it a smaller tolerance, or more poles or states.",
-    ),
-    "electrons": (
-        "The interacting electrons are solved too roughly where the trajectories went",
-        "Give electronic_forces a tolerance, or a higher tier and more poles.",
-    ),
-    "step": ("The time step is too long", "Use a smaller dt."),
-    "start": (
-        "The weights of the wells are estimates, which the run is too short to correct",
-        "Use a duration far above hopping_time.",
-    ),
-    "noise": ("The noise does not follow the path", "Compare with quantum_steady_state."),
-    "beads": ("The ring polymers have too few beads", "Use more, or beads='auto'."),
-}
-
 #: (vτ/ℓ)² beyond which the dropped term stops growing.
 _SATURATION = 0.3
 #: The error of path memory in the paper's junction, and its share of the dropped term.

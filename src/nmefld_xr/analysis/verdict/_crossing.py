@@ -7,7 +7,7 @@ import xarray as xr
 
 from nmefld_xr.analysis.verdict import _doubts
 from nmefld_xr.analysis.verdict._causes import Evidence, Run
-from nmefld_xr.analysis.verdict._judged import _run
+from nmefld_xr.analysis.verdict._judged import run_of
 from nmefld_xr.core import Point
 from nmefld_xr.dynamics.start import Preparation
 from nmefld_xr.schema import PREPARATION, FloatArray, Layout
@@ -30,7 +30,7 @@ class CrossingJudge:
         tables = {name: table for name, table in record.items() if name not in PREPARATION}
         # A friction that was given need not be electronic, and may be as strong as it likes.
         causes = _CAUSES + ("kicks",) * ("population" in embedding)
-        return cls(_run(embedding, Layout.of(embedding)), causes), tables
+        return cls(run_of(embedding, Layout.of(embedding)), causes), tables
 
     def errors(self, point: Point, x: FloatArray, p: FloatArray) -> list[tuple[str, float]]:
         """Each cause, with its relative error in the friction."""

@@ -4,10 +4,58 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nmefld_xr.analysis.verdict._causes import WORDS, Evidence
+from nmefld_xr.analysis.verdict._causes import Evidence
 from nmefld_xr.analysis.verdict._occupancy import Wells
 from nmefld_xr.core import Point
 from nmefld_xr.schema import FloatArray, Status
+
+#: Each cause in words, and its remedy.
+_WORDS = {
+    "kicks": (
+        "Friction theory is not valid here: the passage is too fast, or the coupling too strong, "
+        "for so narrow a level",
+        "Compare with surface hopping or quantum_steady_state.",
+    ),
+    "quantum": (
+        "The coupling is too strong for classical nuclei with so few quanta",
+        "Compare with quantum_steady_state.",
+    ),
+    "zero-point": (
+        "Zero-point motion is heated like a real one, as the friction changes within its range",
+        "Compare with quantum_steady_state, or in equilibrium use beads.",
+    ),
+    "markovian": (
+        "The Markovian limit misses the memory and the zero-point noise",
+        "Use path_memory, or decompose for forces from files.",
+    ),
+    "dropped": (
+        "This method drops the change of the electrons along the path within their memory time",
+        "Use path_memory, which needs a model.",
+    ),
+    "classical": (
+        "Classical noise misses the zero-point energy",
+        "Read the forces with noise='quantum' and decompose them, or use beads.",
+    ),
+    "leak": (
+        "Zero-point noise acts as heat, and helps over the barrier",
+        "Use reactive_flux with beads.",
+    ),
+    "fit": (
+        "The fit misses the friction or the noise where the trajectories went",
+        "Give it a smaller tolerance, or more poles or states.",
+    ),
+    "electrons": (
+        "The interacting electrons are solved too roughly where the trajectories went",
+        "Give electronic_forces a tolerance, or a higher tier and more poles.",
+    ),
+    "step": ("The time step is too long", "Use a smaller dt."),
+    "start": (
+        "The weights of the wells are estimates, which the run is too short to correct",
+        "Use a duration far above hopping_time.",
+    ),
+    "noise": ("The noise does not follow the path", "Compare with quantum_steady_state."),
+    "beads": ("The ring polymers have too few beads", "Use more, or beads='auto'."),
+}
 
 #: The relative errors from which N_vib, an energy loss or a lifetime, and a rate are in doubt.
 STEADY, PASSAGE, RATE = 0.05, 0.1, 0.25
@@ -27,7 +75,7 @@ def too_large(errors: Iterable[tuple[str, float]], limit: float) -> list[str]:
     if not (total := np.linalg.norm(list(largest.values()))) > limit:
         return []
     return [
-        f"{WORDS[cause][0]} ({_size(error)}). {WORDS[cause][1]}"
+        f"{_WORDS[cause][0]} ({_size(error)}). {_WORDS[cause][1]}"
         for cause, error in sorted(largest.items(), key=lambda item: -item[1])
         if error > min(limit, total / 2.5)
     ]

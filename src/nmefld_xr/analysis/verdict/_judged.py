@@ -82,7 +82,8 @@ def _judge(kind: str, run: Run, point: Point) -> dict[str, Any]:
     return results | verdict(doubts)
 
 
-def _run(ensemble: xr.Dataset, layout: Layout) -> Run:
+def run_of(ensemble: xr.Dataset, layout: Layout) -> Run:
+    """How an ensemble or an embedding was made."""
     attrs, held, t = ensemble.attrs, ensemble.data_vars, ensemble.variables.get("t")
     method = str(attrs.get("embedding_method", "path"))
     return Run(
@@ -123,7 +124,7 @@ def judged(result: xr.Dataset, ensemble: xr.Dataset, kind: str) -> xr.Dataset:
             extra[f"initial_{name}"] = ensemble.variables[name].isel(t=0)
         if name in held and f"final_{name}" not in held:
             extra[f"final_{name}"] = ensemble.variables[name].isel(t=-1)
-    kernel = partial(_judge, kind, _run(ensemble, layout))
+    kernel = partial(_judge, kind, run_of(ensemble, layout))
     variables = map_points(
         kernel, ensemble.assign(extra), [*inputs, *extra], outputs, name="verdict"
     )
