@@ -7,7 +7,7 @@ from nmefld_xr.dynamics.tables._mean_force import MeanForce
 from nmefld_xr.dynamics.tables._node_table import NodeTable, WorkingSet, node_table
 from nmefld_xr.dynamics.tables._ring_table import RingTable, ring_table
 from nmefld_xr.dynamics.tables._shares import potential_shares
-from nmefld_xr.dynamics.tables._table import Method, Table, schemes_of
+from nmefld_xr.dynamics.tables._step_table import Method, Table, schemes_of
 
 __all__ = [
     "EXPECTED",

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from nmefld_xr.core import Point
 from nmefld_xr.dynamics.kernel import DEGREE, Arrays, aligned
 from nmefld_xr.dynamics.tables._grid_table import GridTable, grid_table
-from nmefld_xr.dynamics.tables._table import Columns, Method
+from nmefld_xr.dynamics.tables._step_table import Columns, Method
 from nmefld_xr.schema import FloatArray
 
 #: The variable that tells the typical energy. Where it is NaN, one quantum stands in.

@@ -15,7 +15,7 @@ from nmefld_xr.dynamics.kernel import (
 )
 from nmefld_xr.dynamics.tables._lattice import Lattice, curvature_of, even_nodes, refined_cells
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
-from nmefld_xr.dynamics.tables._table import Columns, Method, Table
+from nmefld_xr.dynamics.tables._step_table import Columns, Method, Table
 from nmefld_xr.embedding.common import Interpolant
 from nmefld_xr.errors import InputError
 from nmefld_xr.schema import FRICTION, NOISE, Array, FloatArray

@@ -29,7 +29,7 @@ from nmefld_xr.dynamics.kernel import (
     times,
 )
 from nmefld_xr.dynamics.tables._lattice import Lattice
-from nmefld_xr.dynamics.tables._table import Columns, Method, Table
+from nmefld_xr.dynamics.tables._step_table import Columns, Method, Table
 from nmefld_xr.schema import Array, FloatArray
 
 #: Bytes of rows that a process keeps for all its tasks, and that one task keeps at hand.

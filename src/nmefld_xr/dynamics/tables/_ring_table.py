@@ -12,7 +12,7 @@ from nmefld_xr.dynamics.kernel import RingVariant, padded
 from nmefld_xr.dynamics.tables._grid_table import checked_values
 from nmefld_xr.dynamics.tables._lattice import Lattice, curvature_of, even_nodes, refined_cells
 from nmefld_xr.dynamics.tables._mean_force import MeanForce
-from nmefld_xr.dynamics.tables._table import Method, schemes_of
+from nmefld_xr.dynamics.tables._step_table import Method, schemes_of
 from nmefld_xr.embedding.thermal import Bath, Equilibrium, thermal_bath
 from nmefld_xr.schema import FRICTION, NOISE, SURFACES, Array, FloatArray
 
