@@ -40,7 +40,9 @@ def measure() -> list[tuple[str, str, str, bool]]:
     model = nx.donor_acceptor(delta=0.1, phi=0.4, interaction=0.1)
     options = {"x": X, "omega": OMEGA, "tier": TIER, "poles": POLES, "tolerance": 0.05}
     forces, ours = timed(
-        lambda: nx.electronic_forces(model, **options).compute(scheduler="synchronous")
+        lambda: nx.electronic_forces(model, transport=False, **options).compute(
+            scheduler="synchronous"
+        )
     )
     memory = peak_memory()
     (cold, cold_time), (hot, hot_time) = quantum(-0.1, 0.7), quantum(0.1, 0.4)
