@@ -165,7 +165,7 @@ class Folder:
 
         def fill(path: str) -> None:
             with open(path, "wb") as stream:
-                for part in map(memoryview, parts):
+                for part in (memoryview(each) for each in parts):
                     stream.writelines(part[i : i + _PIECE] for i in range(0, len(part), _PIECE))
 
         with self.attempting("write", file):
