@@ -9,6 +9,7 @@ import nmefld_xr as nx
 from nmefld_xr.electronic import heom, mean_field, negf
 from nmefld_xr.electronic.counting._keldysh import by_poles
 from nmefld_xr.electronic.counting._tilted import by_hierarchy
+from nmefld_xr.io.store.resume import kept_solver
 
 OMEGA = np.array([0.0, 0.03, 0.1, 0.3, 1.0])
 T = np.array([0.0, 1.0, 5.0, 20.0, 60.0])
@@ -152,6 +153,16 @@ def test_what_no_method_reaches_gets_an_answer_and_a_flag():
     assert all(np.isfinite(each).all() for each in forces.data_vars.values())
     result = nx.steady_state(nx.propagate(nx.markovian(forces), 16, duration=1e5))
     assert "interacting electrons are solved too roughly" in result.doubt.compute().item()
+
+
+def test_a_store_from_before_the_choice_of_methods_goes_on_with_the_hierarchy():
+    def attrs(**options):
+        return nx.electronic_forces(chain(2, 0.1, 0.1), x=[0.0], omega=[0.0], **options).attrs
+
+    today = attrs()
+    then = {name: value for name, value in today.items() if name != "forces_truncation"}
+    assert attrs(**kept_solver(then)) == then
+    assert kept_solver(today) == kept_solver(attrs(tier=2)) == {}
 
 
 def test_too_many_interacting_pairs_are_refused_at_once():

@@ -20,8 +20,8 @@ from nmefld_xr.schema import FloatArray
 _AIM, _POOR = 0.01, 0.05
 #: The `heom.effort` that a hierarchy may take: for the whole grid, and for one trial at the probes.
 _DEAR, _TRIAL = 25.0, 8.0
-#: It may take that much to mend an error of this size, and less for a smaller one.
-_WORTH = 0.04
+#: It may take that much to mend an error of this size, and less for a smaller one, down to `_FREE`.
+_WORTH, _FREE = 0.04, 1.0
 #: The tier's error is measured with this many poles, and the search for their number ends at that.
 _FEW_POLES, _MOST_POLES = 4, 14
 #: Tier 3 errs by this share of its difference from tier 2: in other bands, and in wide ones.
@@ -163,8 +163,8 @@ def choose(
     (best, errors, _), *dearer = comparison.candidates()
     for method, others, effort in dearer:
         error = comparison.felt(errors)
-        better = error > _AIM and comparison.felt(others) < 0.7 * error
-        if better and effort <= _DEAR * min(error / _WORTH, 1):
+        allowed = max(_FREE, _DEAR * min(error / _WORTH, 1) * (error > _AIM))
+        if effort <= allowed and comparison.felt(others) < 0.7 * error:
             best, errors = method, others
     if (error := np.average(errors, weights=comparison.weights)) > _POOR:
         words = (
