@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import nmefld_xr as nx
+
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it limits CPU time by a signal")
 
 
@@ -22,3 +24,12 @@ def test_a_junction_with_every_default_is_reliable_and_right(survey, seed):
     assert (record["outcome"], record.get("theory")) == ("reliable", "golden rule"), record
     assert not survey.is_wrong(record), record
     assert not record["warnings"]
+
+
+def test_a_limit_cycle_that_a_cold_start_is_slow_to_reach_starts_stationary(survey):
+    """From rest this one takes eight relaxation times to warm up, so it would still drift."""
+    model = survey.Junction.of(1160).model()
+    memory = nx.path_memory(model, forces=nx.electronic_forces(model, transport=False))
+    result = nx.steady_state(nx.propagate(memory, 32)).compute()
+    assert result.stationary_start
+    assert result.reliable

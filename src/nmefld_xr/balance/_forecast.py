@@ -112,9 +112,8 @@ class Forecast(ABC):
         """Whether trajectories can reach an end of the grid."""
         return False
 
-    @property
-    def trapped(self) -> bool:
-        """Whether a cold start stays in a well of the energy, such as one inside a limit cycle."""
+    def trapped(self, time: float) -> bool:
+        """Whether a cold start stays too cold for this `time`, as inside a hot limit cycle."""
         return False
 
     @property

@@ -126,11 +126,12 @@ class OneMode(Forecast):
         intact = abs(self._at_rest[main] / right - 1) < _SPURIOUS
         return float(1 - excess) if intact and _SPURIOUS < excess < 10 * _SPURIOUS else 1.0
 
-    @property
-    def trapped(self) -> bool:
+    def trapped(self, time: float) -> bool:
         whole = self.tree.diffusion(max(self.cold_well, 0))
-        first = whole.first_well
-        return whole.mean(whole.energy) > (1 + self.accuracy) * first.mean(first.energy)
+        first, mean = whole.first_well, whole.mean(whole.energy)
+        if mean > (1 + self.accuracy) * first.mean(first.energy):
+            return True
+        return whole.passage_time(int(np.searchsorted(whole.energy, mean))) > time
 
     @property
     def probability(self) -> FloatArray:

@@ -44,6 +44,8 @@ STEADY = ("auto", "stationary")
 _RELAXATION = (1000.0, 4000.0)
 #: A run is left as it is unless it relaxes this many times more slowly than its scale says.
 _SLOWER = 3.0
+#: A cold start may take so many relaxation times, a quarter of a default run, to warm up.
+_WARMING = 6.0
 #: A smaller factor is not worth the distortion of time, unless it was asked for.
 _WORTHWHILE = 2.0
 #: The power of the factor by which each variable is multiplied.
@@ -143,7 +145,7 @@ def _prepare(
                 for name in _SCALED.keys() & plan.keys():
                     plan[name] = (plan[name].T * table.T ** _SCALED[name]).T
         # A hot state that only an approximate memory has is an artefact, and is not sought out.
-        trapped = "memory_drift" in point and found.trapped
+        trapped = "memory_drift" in point and found.trapped(_WARMING * scale)
         if weak or trapped or found.elsewhere or initial == "stationary":
             plan |= {"stationary_start": True, "forecast": found}
             plan["start_bias"] += found.weight_error
