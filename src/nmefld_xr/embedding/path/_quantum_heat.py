@@ -98,9 +98,9 @@ def quantum_heat(system: System, boundary: str, point: Point) -> dict[str, float
         return unknown
     if len(point.grid[0]) < 4 or not _is_linear(system, point.grid[0]):
         return unknown
-    classical = action_diffusion(point, boundary)
-    quantum = classical and two_loop(system, classical.centre, classical.frequency)
-    if classical is None or quantum is None:
+    if (classical := action_diffusion(point, boundary)) is None:
+        return unknown
+    if (quantum := two_loop(system, classical.centre, classical.frequency)) is None:
         return unknown
     miss = np.abs(classical.at_rest - [quantum.loss[0], quantum.gain[0]]) @ [classical.mean(), 1]
     if not miss < _AGREEMENT * classical.relaxation * classical.mean():
