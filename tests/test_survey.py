@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,15 @@ def test_a_limit_cycle_that_a_cold_start_is_slow_to_reach_starts_stationary(surv
     result = nx.steady_state(nx.propagate(memory, 32)).compute()
     assert result.stationary_start
     assert result.reliable
+
+
+def test_the_method_error_sees_a_vibration_that_ends_colder_than_its_leads(survey):
+    """Its friction nearly vanishes in the well. Its kernels also outlast their default grid."""
+    junction = survey.Junction.of(1169)
+    forces = nx.electronic_forces(junction.model(), transport=False).compute()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        memory = nx.path_memory(junction.model(), forces=forces)
+    result = nx.steady_state(nx.propagate(memory, 32)).compute()
+    miss = abs(result.excitation - survey.REFERENCES["Boltzmann"](junction, forces))
+    assert miss / 2 < result.excitation_method_error < 2 * miss

@@ -2,7 +2,7 @@
 
 from nmefld_xr.balance._acceleration import accelerate
 from nmefld_xr.balance._energy_balance import MAX_DAMPING, MAX_SHIFT, energy_balance, survey
-from nmefld_xr.balance._forecast import Forecast
+from nmefld_xr.balance._forecast import Forecast, carries_no_current
 from nmefld_xr.balance._foresee import forecast, is_thermal, surface_of
 from nmefld_xr.balance._linear import spectra
 from nmefld_xr.balance.orbits import POINTS, Surface, basins, nearest_nodes, quantum_energy
@@ -15,6 +15,7 @@ __all__ = [
     "Surface",
     "accelerate",
     "basins",
+    "carries_no_current",
     "energy_balance",
     "forecast",
     "is_thermal",

@@ -7,7 +7,7 @@ import numpy as np
 
 from nmefld_xr.balance._linear import Vibration
 from nmefld_xr.balance.orbits import Surface, quantum_energy
-from nmefld_xr.core import Spline
+from nmefld_xr.core import Point, Spline
 from nmefld_xr.schema import Array, FloatArray
 
 #: A well with less probability than this is left out of times and biases.
@@ -16,6 +16,11 @@ RARE = 1e-4
 _NO_CURRENT = 1e-7
 #: So many positions stand for a well.
 POSITIONS = 256
+
+
+def carries_no_current(point: Point) -> bool:
+    """Whether the table of the current shows that the leads are in equilibrium."""
+    return "current" in point and bool(np.abs(point["current"]).max() < _NO_CURRENT)
 
 
 class Forecast(ABC):
@@ -28,8 +33,7 @@ class Forecast(ABC):
         self.surface, self.point = surface, surface.point
         self.mass, self.kT = self.point["mode_mass"], float(self.point["thermal_energy"])
         self.wells = range(len(surface.bottoms))
-        still = "current" in self.point and np.abs(self.point["current"]).max() < _NO_CURRENT
-        self._unbiased = (thermal or still) and self.kT > 0
+        self._unbiased = (thermal or carries_no_current(self.point)) and self.kT > 0
         self._quantum = False
 
     @property

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from nmefld_xr.analysis.verdict._visits import Visits
-from nmefld_xr.balance import quantum_energy
+from nmefld_xr.balance import carries_no_current, quantum_energy
 from nmefld_xr.core import Point
 from nmefld_xr.schema import Array, FloatArray, Status
 
@@ -171,6 +171,14 @@ class Evidence:
         energy = self.point.arrays.get("excitation", 0.0) * self.frequency
         return np.asarray(thermal + 0.2 * np.maximum(energy - temperature, 0))
 
+    def _undercooled(self) -> FloatArray:
+        """By how much ⟨p²/m⟩ is four errors or more below k_BT in equilibrium."""
+        point = self.point
+        if "kinetic_energy_error" not in point or not carries_no_current(point):
+            return np.zeros(len(self.frequency))
+        deficit = np.nan_to_num(self.kT - self.temperature)
+        return np.where(deficit > 8 * point["kinetic_energy_error"], deficit, 0)
+
     def _unquantised(
         self, spread: FloatArray, noise: FloatArray, dropped: FloatArray
     ) -> Iterator[tuple[str, Array]]:
@@ -218,6 +226,7 @@ class Evidence:
             yield "noise", temperature * (_PATH + _PATH_SHARE * np.minimum(uncertain, _MEASURED))
         else:
             yield "dropped", temperature * (uncertain + _PATH * (not run.memoryless))
+        yield "noise" if run.method == "path" else "dropped", self._undercooled()
         if run.classical_noise:
             yield "classical", self._zero_point
         elif run.method == "markovian" and self.blind:

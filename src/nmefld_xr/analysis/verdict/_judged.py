@@ -23,10 +23,10 @@ _OF_TIME = ("correlation", "transient", "passage", "rate")
 _MOTION = ("final_position", "final_momentum", "mode_mass", "mode_frequency")
 _FIT = ("friction_error", "noise_error", "friction_vibration_error", "noise_vibration_error")
 _OPTIONAL: tuple[str, ...] = (*_MOTION, *SCALES, *TABLES, *GAUGES, *PREPARATION, *_FIT)
-_OPTIONAL += ("path_error", "truncation_error", "probe_error")
+_OPTIONAL += ("path_error", "truncation_error", "probe_error", "current")
 #: What is read from the result of each kind, besides its own doubt.
 _READ = {
-    "steady state": ("excitation", "excitation_error", "kinetic_energy"),
+    "steady state": ("excitation", "excitation_error", "kinetic_energy", "kinetic_energy_error"),
     "rate": ("escape_rate",),
 }
 _BLIND = (

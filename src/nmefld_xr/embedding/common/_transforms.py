@@ -11,6 +11,8 @@ from nmefld_xr.schema import Array, FloatArray
 
 #: Each grid must reach so many widths of its Gaussian, and have so many points within that.
 _WIDTHS, _POINTS = 4.5, 12
+#: The share of its peak below which a kernel must end.
+_DECAYED = 1e-3
 #: The most positions that are compared.
 _POSITIONS = 64
 
@@ -45,6 +47,10 @@ def disagreement(t: FloatArray, kernel: Array, omega: FloatArray, spectrum: Arra
     shortest = max(_WIDTHS / omega[-1], t[_POINTS] / _WIDTHS, 1e3 * t[0])
     longest = 1 / max(_WIDTHS / t[-1], omega[_POINTS] / _WIDTHS, 1e2 * omega[0])
     if not (shortest <= longest and np.isfinite(kernel).all() and np.isfinite(spectrum).all()):
+        return 0.0
+    # A kernel that outlasts its grid has peaks in ω that may fall between the spectrum's points.
+    sizes = abs(_rows(kernel))
+    if sizes[:, -_POINTS:].max() > _DECAYED * sizes.max():
         return 0.0
     times = np.geomspace(shortest, longest, 12)
     direct, error, _ = _averages(t, _rows(kernel), times)
