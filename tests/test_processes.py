@@ -100,7 +100,8 @@ def test_a_resume_after_a_full_disk_gives_the_same_bits(study, expected, tmp_pat
     assert fingerprint(tmp_path / "a.zarr") == expected
 
 
-@pytest.mark.parametrize("home", ["writable", pytest.param("read-only", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("home", ["writable", "read-only"])
 def test_two_workers_compile_at_once_from_a_read_only_installation(study, expected, tmp_path, home):
     package = tmp_path / "site" / "nmefld_xr"
     shutil.copytree(Path(nx.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

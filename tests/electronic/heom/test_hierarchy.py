@@ -35,7 +35,7 @@ def test_the_sites_are_fermions(fock):
 
 
 @pytest.mark.parametrize(("kT", "band"), [(0.025, 10.0), (0.002, 2.0), (0.1, 0.3)])
-@pytest.mark.parametrize("poles", [12, 24])
+@pytest.mark.parametrize("poles", [12, pytest.param(24, marks=pytest.mark.long)])
 def test_exponentials_give_the_leads_correlation_function(kT, band, poles):
     weight, rate = exponents(Reservoir("metal", 0.0, kT, band, None), poles, Window(1.0, 0.3))
     assert np.abs(weight).max() < 20 * band

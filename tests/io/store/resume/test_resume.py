@@ -94,6 +94,7 @@ def test_extension_with_other_chunks(tmp_path, chunks):
     xr.testing.assert_identical(nx.load(tmp_path / "a.zarr"), longer)
 
 
+@pytest.mark.long
 def test_a_kill_before_any_step_of_an_extension(tmp_path):
     small, large = walk(0.4, 4, 6), walk((0.2, 0.4), 5, 9)
     nx.save(large, tmp_path / "whole.zarr")
