@@ -90,9 +90,10 @@ class OneMode(Forecast):
     def _fourth_order(self) -> bool:
         """Whether the embedding knows its quantum heat, which is that of the deepest well alone.
 
-        Wells that the zero-point motion spans count as one.
+        Wells that the zero-point motion spans count as one. A friction added later makes it void.
         """
-        if not np.isfinite(self.point.arrays.get("quantum_heat", np.nan)):
+        known = np.isfinite(self.point.arrays.get("quantum_heat", np.nan))
+        if not known or "markovian_friction" in self.point:
             return False
         centres = self.surface.centres[:, 0]
         distance = np.abs(centres[self.likely] - centres[self.tree.potential(centres).argmin()])

@@ -65,3 +65,10 @@ def test_a_coupling_that_is_not_linear_is_not_corrected():
     embedding = memory(model)
     assert np.isnan(embedding.quantum_heat)
     assert nx.propagate(embedding, 16).noise_correction == 1
+
+
+def test_an_added_friction_voids_the_correction():
+    embedding = memory(junction(*QUANTUM["too hot"][0]))
+    added = embedding.assign(markovian_friction=0.01 + 0 * embedding.x.drop_attrs())
+    factors = [float(nx.propagate(each, 16).noise_correction) for each in (embedding, added)]
+    assert factors[0] < factors[1] == 1

@@ -3,7 +3,7 @@
 Path memory is exact to second order in the coupling. At fourth order its noise does not follow the
 path, and its nuclei lack a commutator. The quantum theory of that order gives two estimates of the
 excess in the mean action J, and a third is that there is none. Each is weighted with its own
-uncertainty, whose factors were fitted to the quantum solver. docs/verdict.md has the accuracy.
+uncertainty, whose factors were fitted to the quantum solver. docs/validation/survey.md tests it.
 """
 
 import math
